@@ -1,0 +1,1 @@
+"""Configuration, the allocator, the journal and the service around them."""

@@ -1,0 +1,1 @@
+"""The configuration: its model, and the reader of its file."""

@@ -1,0 +1,1 @@
+"""The `fogbroker` command: it parses arguments, calls the other packages, and prints."""

@@ -1,0 +1,1 @@
+"""The subcommands. Each imports its heavy dependencies when it runs, so `--help` is quick."""

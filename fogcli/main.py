@@ -1,0 +1,51 @@
+"""The entry point: it gathers the subcommands and turns errors into exit statuses."""
+
+import importlib
+import pkgutil
+import sys
+from typing import Annotated
+
+import typer
+
+from broker.errors import BadInputError, RunFailedError
+from fogcli import commands
+from fogcli.output import note
+from fogwire.errors import LinkError, SettingsError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for module in pkgutil.iter_modules(commands.__path__):
+    app.add_typer(importlib.import_module(f"fogcli.commands.{module.name}").app)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print("fogbroker", version("fogbroker"))
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Allocate and price fog VMIs for IoT requests with deadlines."""
+
+
+def main() -> None:
+    try:
+        app(prog_name="fogbroker")
+    except (BadInputError, SettingsError) as error:
+        note(f"error: {error}")
+        sys.exit(2)
+    except (RunFailedError, LinkError) as error:
+        note(f"error: {error}")
+        sys.exit(1)

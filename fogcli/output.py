@@ -1,0 +1,26 @@
+"""Printing: results go to standard output, and everything else to standard error."""
+
+import sys
+from collections.abc import Iterable, Sequence
+
+
+def print_json(result: object) -> None:
+    import msgspec
+
+    print(msgspec.json.format(msgspec.json.encode(result), indent=2).decode())
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, left: int = 0) -> None:
+    """Print aligned columns, the first `left` of them flush left. No cell is cut or wrapped."""
+    lines = [headings, *rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        cells = (
+            cell.ljust(width) if column < left else cell.rjust(width)
+            for column, (cell, width) in enumerate(zip(line, widths, strict=True))
+        )
+        print("  ".join(cells).rstrip())
+
+
+def note(message: str) -> None:
+    print(message, file=sys.stderr)

@@ -1,0 +1,1 @@
+"""The messages, topics and clients that connect gateways and nodes to fogbroker."""

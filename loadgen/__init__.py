@@ -1,0 +1,1 @@
+"""Traffic, traces, fitting, simulation, load tests and their reports."""

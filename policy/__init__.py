@@ -1,0 +1,1 @@
+"""Threshold tables and prices: pure mathematics, with no I/O."""
