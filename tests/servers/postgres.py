@@ -1,0 +1,88 @@
+"""PostgreSQL, with a password."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from signal import SIGINT, SIGQUIT
+
+import psycopg
+from psycopg import sql
+
+from tests.servers.machine import LOOPBACK, program
+from tests.servers.server import Server
+
+USERNAME = "fogbroker"
+PASSWORD = "postgres-test-password"
+
+
+@dataclass(frozen=True)
+class Database:
+    port: int
+    name: str
+    username: str = USERNAME
+    password: str = PASSWORD
+
+    @property
+    def url(self) -> str:
+        return f"postgresql://{self.username}:{self.password}@{LOOPBACK}:{self.port}/{self.name}"
+
+    @property
+    def url_without_password(self) -> str:
+        return f"postgresql://{self.username}@{LOOPBACK}:{self.port}/{self.name}"
+
+
+class Postgres(Server):
+    """`url` is a database of its own, and `database()` lends further ones."""
+
+    image = "postgres:17"
+    stop_signal = SIGINT
+    # The immediate shutdown: no checkpoint, and recovery at the next start. SIGKILL would leave
+    # the backends running.
+    kill_signal = SIGQUIT
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.url = Database(self.port, "postgres").url
+        self._numbers = itertools.count(1)
+
+    @contextmanager
+    def database(self) -> Iterator[Database]:
+        database = Database(self.port, f"test_{next(self._numbers)}")
+        self._execute("CREATE DATABASE {}", database.name)
+        try:
+            yield database
+        finally:
+            self._execute("DROP DATABASE {} WITH (FORCE)", database.name)
+
+    def _execute(self, statement: str, name: str) -> None:
+        with psycopg.connect(self.url, autocommit=True) as connection:
+            connection.execute(sql.SQL(statement).format(sql.Identifier(name)))
+
+    def _prepare(self) -> None:
+        self._write("password", PASSWORD)
+        initdb = [self._program("initdb"), "--pgdata=data", "--no-sync", "--no-locale", "-EUTF8"]
+        if self._image:
+            # The image's entry point gives initdb the passwd entry that an arbitrary user lacks.
+            script = (
+                "source docker-entrypoint.sh; docker_init_database_dir; "
+                "echo 'host all all all scram-sha-256' >>data/pg_hba.conf"
+            )
+            variables = [f"POSTGRES_USER={USERNAME}", f"POSTGRES_PASSWORD={PASSWORD}"]
+            self._run(["env", "PGDATA=data", *variables, "bash", "-c", script])
+        else:
+            self._run([*initdb, "--auth=scram-sha-256", "--pwfile=password", "-U", USERNAME])
+
+    def _command(self) -> Sequence[str]:
+        listen = ["-h", self._bind, "-p", str(self.port), "-k", ""]
+        return [self._program("postgres"), "-D", "data", *listen]
+
+    def _answers(self, new_log: str) -> bool:
+        return "database system is ready to accept connections" in new_log
+
+    def _program(self, name: str) -> str:
+        if self._image:
+            return name
+        versions = sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True)
+        return program(name, install="Docker, or the package postgresql", also_in=tuple(versions))
