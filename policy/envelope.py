@@ -1,0 +1,74 @@
+"""The best take-it-or-leave-it price for every cost, whatever the shape of the demand."""
+
+import numpy as np
+
+from policy.units import Floats
+
+
+class Envelope:
+    """G(c), the maximum over p of (p − c)·P(x ≥ p), and ψ(c), the p that reaches it.
+
+    Each candidate price is a line in c, and G is the upper envelope of the lines.
+    """
+
+    def __init__(self, prices: Floats, shares: Floats, *, continuous: bool) -> None:
+        kept, turns = _upper_envelope((prices * shares).tolist(), shares.tolist())
+        best = prices[kept]
+        self._turns = np.array(turns)
+        self._shares = shares[kept]
+        self._revenues = best * self._shares
+        self._costs = np.concatenate(([0.0], self._turns, best[-1:]))
+        self._gains = np.append(self._revenues - self._shares * self._costs[:-1], 0.0)
+        self._psi_costs, self._psi_prices = _price_curve(prices, kept, turns, continuous)
+
+    def gain(self, costs: Floats) -> Floats:
+        """G, which is 0 once the cost passes the highest urgency."""
+        gains: Floats = np.interp(costs, self._costs, self._gains)
+        return gains
+
+    def best_price(self, costs: Floats) -> Floats:
+        """ψ, which stays at the highest urgency once it is there."""
+        return np.interp(costs, self._psi_costs, self._psi_prices)
+
+    def tangent(self, costs: Floats) -> tuple[Floats, Floats]:
+        """The revenue r and the share of buyers b at the best price, so that G(c) = r − b·c."""
+        lines = self._turns.searchsorted(costs, side="right")
+        return self._revenues[lines], self._shares[lines]
+
+
+def _upper_envelope(revenues: list[float], shares: list[float]) -> tuple[list[int], list[float]]:
+    """The lines that are highest for some c ≥ 0, and the costs at which each yields to the next."""
+    kept = [max(range(len(revenues)), key=lambda line: (revenues[line], line))]
+    turns: list[float] = []
+    for line in range(kept[0] + 1, len(revenues)):
+        while True:
+            drop = shares[kept[-1]] - shares[line]
+            turn = (revenues[kept[-1]] - revenues[line]) / drop if drop > 0 else -1.0
+            if not turns or turn > turns[-1]:
+                break
+            kept.pop()
+            turns.pop()
+        kept.append(line)
+        turns.append(turn)
+    return kept, turns
+
+
+def _price_curve(
+    prices: Floats, kept: list[int], turns: list[float], continuous: bool
+) -> tuple[Floats, Floats]:
+    """The knots of ψ. It glides between neighbours on a continuous grid, and jumps elsewhere."""
+    first = kept[0]
+    start = prices[first]
+    if continuous and first > 0 and turns and kept[1] == first + 1 and len(kept) > 2:
+        # The best price at no cost lies between grid points: follow the curve's slope back to it.
+        near, far = (prices[first : first + 2].mean(), prices[first + 1 : first + 3].mean())
+        start = near - turns[0] * (far - near) / (turns[1] - turns[0])
+        start = min(max(start, prices[first - 1]), near)
+    knots = [(0.0, start)]
+    for below, above, turn in zip(kept, kept[1:], turns, strict=False):
+        if continuous and above == below + 1:
+            knots.append((turn, (prices[below] + prices[above]) / 2))
+        else:
+            knots += [(turn, prices[below]), (turn, prices[above])]
+    costs, best = np.array(knots).T
+    return np.ascontiguousarray(costs), np.ascontiguousarray(best)

@@ -1,0 +1,161 @@
+"""One region's VMIs as they stand, and what a request would be offered."""
+
+from bisect import bisect_right
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from policy.market import Market
+from policy.rules import Clock, Rule
+from policy.shelf import Shelf
+from policy.units import ROUNDING, Floats, Indices, urgency_of
+
+_GENEROUS = 1 + ROUNDING
+"""A request exactly on a cutoff is accepted, whichever way it was rounded."""
+OUT_OF_REACH = 1 + 4 * ROUNDING
+"""A cutoff this far above a VMI's quality admits no request that the VMI could serve."""
+
+
+class Offer(NamedTuple):
+    """The VMI that a request would get. The price is in money, and the QoE is not scaled."""
+
+    index: int  # type: ignore[assignment]
+    price: float
+    qoe: float
+    meets_deadline: bool
+
+
+class MenuRow(NamedTuple):
+    """A free VMI, the least urgency and the longest deadline that get it, and its price."""
+
+    index: int  # type: ignore[assignment]
+    cutoff: float
+    max_deadline_ms: float
+    price: float
+
+
+class Stock:
+    """Which VMIs are leased and which are in service. `Plan.stock` makes one.
+
+    Under every policy a request gets the fastest free VMI whose cutoff it reaches, and pays the
+    price that leaves a request exactly on that cutoff no better off than with its next best
+    choice. That is what makes the truth its best report. An offer depends on the present state
+    alone, and never on the order of the calls that led to it.
+    """
+
+    def __init__(self, market: Market, shelf: Shelf, rule: Rule, clock: Clock) -> None:
+        self._market = market
+        self._shelf = shelf
+        self._rule = rule
+        self._clock = clock
+        self._hard = market.deadlines == "hard"
+        self._fastest_in_service_ms = market.delays_ms[0]
+        self._moment: float | None = None
+        self._stale = True
+
+    def take(self, index: int) -> None:
+        """Mark a VMI as leased, in service or not."""
+        shelf = self._shelf
+        if shelf.leased[index]:
+            raise ValueError(f"VMI {index} is already leased")
+        shelf.leased[index] = True
+        if shelf.in_service[index]:
+            shelf.remove(index)
+            self._stale = True
+
+    def give_back(self, index: int) -> None:
+        """End a VMI's lease."""
+        shelf = self._shelf
+        if not shelf.leased[index]:
+            raise ValueError(f"VMI {index} is not leased")
+        shelf.leased[index] = False
+        if shelf.in_service[index]:
+            shelf.add(index)
+            self._stale = True
+
+    def set_in_service(self, indices: Iterable[int], in_service: bool) -> None:
+        """Withdraw VMIs from sale, or return them. Their leases are untouched."""
+        for index in indices:
+            self._shelf.in_service[index] = in_service
+        self._shelf.recount()
+        fastest = self._shelf.in_service.find(1)
+        self._fastest_in_service_ms = self._market.delays_ms[fastest] if fastest >= 0 else np.inf
+        self._moment = None
+        self._stale = True
+
+    def offer(self, deadline_ms: float, elapsed_s: float = 0.0) -> Offer | str:
+        """What a request would get this far into the window, or why it would get nothing.
+
+        The reasons are "below_threshold", "no_capacity" and "deadline_infeasible".
+        """
+        market, shelf = self._market, self._shelf
+        if self._hard and deadline_ms < self._fastest_in_service_ms:
+            return "deadline_infeasible"
+        fastest = shelf.free.find(1)
+        if fastest < 0 or (self._hard and deadline_ms < market.delays_ms[fastest]):
+            return "no_capacity"
+        self._refresh(self._clock.moment(elapsed_s))
+        urgency = urgency_of(deadline_ms, market.eta)
+        reached = bisect_right(self._rising_cutoffs, urgency * _GENEROUS)
+        if not reached:
+            return "below_threshold"
+        rank = len(self._tiers) - reached
+        index = shelf.heads[self._tiers.item(rank)]
+        meets_deadline = market.delays_ms[index] <= deadline_ms
+        if self._hard and not meets_deadline:
+            return "below_threshold"
+        qoe = self._qualities.item(rank) * urgency
+        return Offer(index, market.price_scale * min(self._price(rank), qoe), qoe, meets_deadline)
+
+    def menu(self, elapsed_s: float = 0.0) -> list[MenuRow]:
+        """The free VMIs, fastest first."""
+        market = self._market
+        indices = np.flatnonzero(np.frombuffer(self._shelf.free, np.bool_))
+        tiers, qualities, cutoffs, prices = self.posted(self._clock.moment(elapsed_s))
+        ranks = tiers.searchsorted(np.array(self._shelf.tier_of)[indices])
+        cutoffs, prices = cutoffs[ranks], prices[ranks]
+        if not self._hard:
+            prices -= (qualities[ranks] - market.qualities[indices]) * cutoffs
+        with np.errstate(over="ignore"):
+            columns = (indices, cutoffs, cutoffs**-market.eta, market.price_scale * prices)
+        return list(map(MenuRow, *(column.tolist() for column in columns)))
+
+    def posted(self, moment: float) -> tuple[Indices, Floats, Floats, Floats]:
+        """The tiers with a free VMI, and their heads' qualities, cutoffs and unscaled prices."""
+        self._refresh(moment)
+        qualities, cutoffs = self._qualities, self._cutoffs
+        # What a request on each cutoff keeps of its QoE, summed from the slowest VMI up.
+        kept = np.add.accumulate((qualities[1:] * (cutoffs[:-1] - cutoffs[1:]))[::-1])
+        if self._hard:
+            alone = cutoffs[:-1] > qualities[1:] * OUT_OF_REACH
+            kept -= np.maximum.accumulate(kept * alone[::-1])
+        prices = qualities * cutoffs
+        prices[:-1] -= kept[::-1]
+        return self._tiers, qualities, cutoffs, prices
+
+    def _refresh(self, moment: float) -> None:
+        if moment != self._moment:
+            self._rule.prepare(moment)
+            self._moment = moment
+        elif not self._stale:
+            return
+        if self._stale:
+            self._tiers = self._shelf.counts.nonzero()[0]
+            self._qualities = self._shelf.head_qualities[self._tiers]
+        self._stale = False
+        self._cutoffs = self._rule.cutoffs(self._tiers, self._qualities)
+        self._rising_cutoffs = self._cutoffs[::-1].data
+
+    def _price(self, rank: int) -> float:
+        """Pⱼ = Σ over i ≥ j of (qᵢ − qᵢ₊₁)·yᵢ, as far as a slower VMI is still a choice."""
+        qualities, cutoffs = self._qualities[rank:], self._cutoffs[rank:]
+        if self._hard:
+            quality, cutoff = qualities.item(0), cutoffs.item(0)
+            if len(cutoffs) == 1 or cutoff > qualities.item(1) * OUT_OF_REACH:
+                return float(quality * cutoff)
+            alone = cutoffs[:-1] > qualities[1:] * OUT_OF_REACH
+            if last := alone.argmax():
+                qualities, cutoffs = qualities[: last + 1], cutoffs[: last + 1]
+        slowest = qualities.item(-1) * cutoffs.item(-1)
+        return float(slowest + (qualities[:-1] - qualities[1:]).dot(cutoffs[:-1]))
