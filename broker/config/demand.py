@@ -1,0 +1,77 @@
+"""A region's `demand` table."""
+
+from msgspec.structs import replace
+
+from broker.config.fleet import MAX_DELAY_MS, MIN_DELAY_MS
+from broker.config.model import DemandConfig, RegionConfig
+from broker.config.section import Section, to_number, to_text
+from broker.config.units import parse_rate
+
+MAX_RATES = 1440
+MAX_CLASSES = 1000
+DEMAND_KEYS = ("rate", "mean_hold", "distribution", "deadlines_ms", "weights")
+
+
+def read_demand(demand: Section) -> DemandConfig:
+    rates = demand.require(
+        "rate",
+        demand.items("rate", lambda value: parse_rate(to_text(value, "10/h")), MAX_RATES),
+        'say how often requests come, as in rate = "10/h"',
+    )
+    if not any(rates):
+        raise demand.error("rate", "must be above zero at some time")
+    config = DemandConfig(rates_per_s=rates, mean_hold_s=demand.duration("mean_hold"))
+    distribution = demand.table("distribution")
+    if distribution is None:
+        return _with_classes(config, demand)
+    if "deadlines_ms" in demand or "weights" in demand:
+        raise demand.error("distribution", "give either this or deadlines_ms and weights, not both")
+    return _with_distribution(config, distribution)
+
+
+def check_demand(demand: Section, region: RegionConfig) -> None:
+    """Refuse a demand for which there is no policy."""
+    # scipy takes a second to load, which a file with a plainer mistake need not wait for.
+    from broker.planning import market_of
+    from policy import Demand, PolicyError
+
+    try:
+        if region.demand.distribution is not None:
+            Demand.distribution(region.demand.distribution, **dict(region.demand.keywords))
+    except PolicyError as error:
+        raise demand.error("distribution", str(error)) from None
+    try:
+        market_of(region)
+    except PolicyError as error:
+        raise demand.error("rate", str(error)) from None
+
+
+def _with_distribution(config: DemandConfig, distribution: Section) -> DemandConfig:
+    name = distribution.require(
+        "name", distribution.text("name", "expon"), 'name one of scipy.stats, as in name = "expon"'
+    )
+    keywords = tuple(
+        (key, distribution.number(key, -1e15, 1e15) or 0.0)
+        for key in sorted(distribution.values)
+        if key != "name"
+    )
+    return replace(config, distribution=name, keywords=keywords)
+
+
+def _with_classes(config: DemandConfig, demand: Section) -> DemandConfig:
+    deadlines_ms = demand.require(
+        "deadlines_ms",
+        demand.items(
+            "deadlines_ms", lambda value: to_number(value, MIN_DELAY_MS, MAX_DELAY_MS), MAX_CLASSES
+        ),
+        'list the deadlines, or give distribution = { name = "expon", scale = 1.0 }',
+    )
+    weights = demand.items("weights", lambda value: to_number(value, 0, 1e15), MAX_CLASSES)
+    weights = weights or (1.0,) * len(deadlines_ms)
+    if len(weights) != len(deadlines_ms):
+        raise demand.error(
+            "weights", f"has {len(weights)} items, and deadlines_ms has {len(deadlines_ms)}"
+        )
+    if not any(weights):
+        raise demand.error("weights", "must not all be zero")
+    return replace(config, deadlines_ms=deadlines_ms, weights=weights)

@@ -1,0 +1,154 @@
+"""Reading the configuration file. Every mistake names the file, the key and the cause."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from broker.config.demand import DEMAND_KEYS, check_demand, read_demand
+from broker.config.fleet import FLEET_KEYS, NODE_KEYS, check_name, fleet_path, read_vmis
+from broker.config.model import MAX_VMIS, RegionConfig
+from broker.config.section import Section, nearest
+from broker.errors import BadInputError
+from broker.sheets.text import open_text, quoted
+
+MAX_CHARACTERS = 4_000_000
+MAX_REGIONS = 1000
+MIN_KEEP_DECLINES_S = 600.0
+
+REGION_KEYS = (
+    "policy",
+    "deadlines",
+    "eta",
+    "price_scale",
+    "window",
+    "window_start",
+    "lease_ttl",
+    "max_hold",
+    "max_leases_per_gateway",
+    "node_grace",
+    "node_transport",
+    "node_timeout",
+    "cloud_fallback",
+    "keep_declines",
+    "demand",
+    *FLEET_KEYS,
+)
+_HOMES = {
+    **dict.fromkeys(REGION_KEYS, "regions.NAME"),
+    **dict.fromkeys(DEMAND_KEYS, "regions.NAME.demand"),
+    **dict.fromkeys(NODE_KEYS, "regions.NAME.nodes.NODE"),
+}
+# tomllib's time and memory grow with the square of a dotted key's length.
+_LONG_DOTTED_KEY = re.compile(
+    r"""^[ \t\[]*+(?:(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){32}""", re.M
+)
+
+
+def read_config(path: Path | str) -> dict[str, RegionConfig]:
+    """Return the file's regions by name, or raise BadInputError."""
+    regions = _regions(Path(path))
+    return {name: _read_region(regions, name) for name in regions.values}
+
+
+def config_files(path: Path | str) -> tuple[Path, ...]:
+    """The file and the fleet files that it names, as far as they can be told. Never raises.
+
+    A fleet file that is missing or wrong is listed too, so that a watcher sees it mended.
+    """
+    files = [Path(path)]
+    with suppress(BadInputError):
+        regions = _regions(files[0])
+        for name in regions.values:
+            with suppress(BadInputError):
+                if (region := regions.table(name)) and (fleet := fleet_path(region)):
+                    files.append(fleet)
+    return tuple(dict.fromkeys(files))
+
+
+def pick_region(regions: Mapping[str, RegionConfig], name: str | None) -> RegionConfig:
+    """The region of this name, or the only one there is."""
+    if name is None and len(regions) == 1:
+        return next(iter(regions.values()))
+    if name is None:
+        raise BadInputError(f"choose a region with --region: {', '.join(regions)}")
+    if name not in regions:
+        close = nearest(name, regions)
+        hint = f"did you mean {close!r}?" if close else f"there are: {', '.join(regions)}"
+        raise BadInputError(f"there is no region {quoted(name)}; {hint}")
+    return regions[name]
+
+
+def _regions(path: Path) -> Section:
+    root = Section(path, _parse(path))
+    root.allow(("regions",), _HOMES)
+    regions = root.table("regions")
+    if regions is None or not regions.values:
+        raise root.error("regions", "there are none; `fogbroker init` writes an example")
+    if len(regions.values) > MAX_REGIONS:
+        raise root.error("regions", f"over the limit of {MAX_REGIONS:,} regions")
+    return regions
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    with open_text(path) as file:
+        text = file.read(MAX_CHARACTERS + 1)
+    if len(text) > MAX_CHARACTERS:
+        raise BadInputError(f"{path}: over the limit of {MAX_CHARACTERS:,} characters")
+    # Text pasted from a web page brings no-break spaces, and the fence around its code.
+    text = re.sub(r"(?m)^```\w*$", "", text.replace("\u00a0", " "))
+    try:
+        if _LONG_DOTTED_KEY.search(text):
+            raise RecursionError
+        return tomllib.loads(text)
+    except RecursionError:
+        raise BadInputError(f"{path}: its keys or values are nested too deeply") from None
+    except ValueError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().split("\n")[-1]
+        raise BadInputError(
+            f"{path}: not valid TOML: {str(error)[:200]}: {quoted(line.strip())}"
+        ) from None
+
+
+def _read_region(regions: Section, name: str) -> RegionConfig:
+    with regions.blame(name):
+        check_name(name, "region")
+    region = regions.require(name, regions.table(name), "describe the region")
+    region.allow(REGION_KEYS, _HOMES)
+    demand = region.require("demand", region.table("demand"), f"add [regions.{name}.demand]")
+    demand.allow(DEMAND_KEYS, _HOMES)
+    settings: dict[str, Any] = {
+        "policy": region.choice("policy", ("window", "steady")),
+        "deadlines": region.choice("deadlines", ("hard", "soft")),
+        "eta": region.number("eta", 1, 100),
+        "price_scale": region.number("price_scale", 1e-12, 1e12),
+        "window_s": region.duration("window"),
+        "window_start": region.moment("window_start"),
+        "lease_ttl_s": region.duration("lease_ttl"),
+        "max_hold_s": region.duration("max_hold"),
+        "max_leases_per_gateway": region.count("max_leases_per_gateway", 100 * MAX_VMIS),
+        "node_grace_s": region.duration("node_grace", least_s=0),
+        "node_transport": region.choice("node_transport", ("mqtt", "kafka")),
+        "node_timeout_s": region.duration("node_timeout"),
+        "cloud_fallback": region.flag("cloud_fallback"),
+        "keep_declines_s": region.duration("keep_declines", MIN_KEEP_DECLINES_S),
+    }
+    config = RegionConfig(
+        name=name,
+        vmis=read_vmis(region),
+        demand=read_demand(demand),
+        **{field: value for field, value in settings.items() if value is not None},
+    )
+    if config.policy == "window":
+        region.require("window", config.window_s, 'the window policy needs one, such as "12h"')
+    else:
+        demand.require(
+            "mean_hold", config.demand.mean_hold_s, 'the steady policy needs one, such as "30m"'
+        )
+    if len(config.demand.rates_per_s) > 1:
+        region.require("window", config.window_s, "a list of rates needs a window to spread over")
+    check_demand(demand, config)
+    return config

@@ -1,0 +1,129 @@
+"""A table's rows, read once from top to bottom."""
+
+import csv
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import chain, islice
+from pathlib import Path
+from typing import TextIO
+
+from broker.errors import BadInputError
+from broker.sheets.format import SheetFormat
+from broker.sheets.header import SECONDS_IN, Column, Header, Place, find_header, fold
+from broker.sheets.text import open_text, quoted
+
+MAX_LINE_CHARACTERS = 100_000
+_HEADER_WITHIN_LINES = 100
+_REMARKS = ("# ", "```")
+
+
+class Sheet:
+    """`places` has the columns that the file has. `rows` gives the cells of all that were asked."""
+
+    def __init__(
+        self, path: Path, text: TextIO, columns: Sequence[Column], form: SheetFormat, max_rows: int
+    ) -> None:
+        self.path = path
+        self.form = form
+        self._columns = columns
+        self._max_rows = max_rows
+        lines = self._lines(text)
+        top = list(islice(lines, _HEADER_WITHIN_LINES))
+        self.header = self._checked_header(top)
+        self.places = {name: places[0] for name, places in self.header.matches.items()}
+        self._body = self._records(chain(top[self.header.line :], lines))
+        self._take_units_row()
+
+    def error(self, line: int, cause: str) -> BadInputError:
+        return BadInputError(f"{self.path}: line {line}: {cause}")
+
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Each row's line and trimmed cells, with an empty cell for a column that is absent."""
+        width = len(self.header.headings)
+        indexes = [
+            self.places[column.name].index if column.name in self.places else width
+            for column in self._columns
+        ]
+        count = 0
+        for count, (line, cells) in enumerate(self._body, start=1):
+            if count > self._max_rows:
+                raise self.error(line, f"the file is over the limit of {self._max_rows:,} rows")
+            if any(cells[width:]):
+                raise self.error(
+                    line,
+                    f"this row has {len(cells)} cells and the header has {width}. "
+                    f"A value that holds {self.header.separator!r} needs quotes around it",
+                )
+            cells += [""] * (width + 1 - len(cells))
+            yield line, [cells[index] for index in indexes]
+        if not count:
+            raise self.error(self.header.line, "there are no rows under the header")
+
+    def _lines(self, text: TextIO) -> Iterator[str]:
+        for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_CHARACTERS), ""), 1):
+            if len(line) == MAX_LINE_CHARACTERS:
+                raise self.error(number, f"over the limit of {MAX_LINE_CHARACTERS:,} characters")
+            yield line
+
+    def _checked_header(self, top: list[str]) -> Header:
+        header = find_header(top, self._columns, self.form)
+        first = next((line.strip() for line in top if line.strip()), None)
+        if first is None:
+            raise BadInputError(f"{self.path}: the file is empty")
+        matches = header.matches if header else {}
+        chosen = dict(self.form.headings)
+        for column in self._columns:
+            places = matches.get(column.name, [])
+            if header and len(places) > 1:
+                twins = " and ".join(quoted(place.heading) for place in places[:2])
+                raise self.error(header.line, f"{twins} both mean {column.name}: rename one")
+            if not places and (column.required or column.name in chosen):
+                seen = top[header.line - 1].strip() if header else first
+                raise BadInputError(
+                    f"{self.path}: no column is headed {chosen.get(column.name, column.name)!r}; "
+                    f"the header seems to be {quoted(seen)}. {self._remedy(column)}"
+                )
+        assert header is not None, "every kind of sheet requires a column"
+        return header
+
+    def _remedy(self, column: Column) -> str:
+        if self.form.spelling != SheetFormat.spelling:
+            return "Add or rename the column"
+        return f"Rename it, or use {self.form.setting('column', column.name + '=HEADING')}"
+
+    def _records(self, lines: Iterator[str]) -> Iterator[tuple[int, list[str]]]:
+        headings = self.header.headings
+        # With a single column, a comma can only be part of a value.
+        separator = self.header.separator if len(headings) > 1 else "\t"
+        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+        line = self.header.line + 1
+        try:
+            for record in reader:
+                cells = [cell.strip().strip("\ufeff\x1a") for cell in record]
+                # Files that were joined end to end repeat their header.
+                if any(cells) and cells != headings and not cells[0].startswith(_REMARKS):
+                    yield line, cells
+                line = self.header.line + reader.line_num + 1
+        except csv.Error as error:
+            raise self.error(line, f"a quotation mark is out of place ({error})") from None
+
+    def _take_units_row(self) -> None:
+        for line, cells in islice(self._body, 1):
+            units: dict[str, Place] = {
+                name: replace(place, unit=fold(cells[place.index]))
+                for name, place in self.places.items()
+                if place.index < len(cells) and cells[place.index]
+            }
+            if units and all(place.unit in SECONDS_IN for place in units.values()):
+                self.places.update(units)
+            else:
+                self._body = chain([(line, cells)], self._body)
+
+
+@contextmanager
+def open_sheet(
+    path: Path, columns: Sequence[Column], form: SheetFormat, *, max_rows: int
+) -> Iterator[Sheet]:
+    with open_text(path, form.encoding) as text:
+        yield Sheet(path, text, columns, form, max_rows)

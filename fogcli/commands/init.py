@@ -1,0 +1,32 @@
+"""`fogbroker init`: a configuration to start from."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+app = typer.Typer()
+
+Example = StrEnum("Example", ["factory", "paper"])
+
+
+@app.command()
+def init(
+    file: Annotated[Path, typer.Argument(metavar="[FILE]", help="The file to write.")] = Path(
+        "fogbroker.toml"
+    ),
+    example: Annotated[
+        Example,
+        typer.Option(help="A small factory, or the paper's experiment with its fleet file."),
+    ] = Example.factory,
+    force: Annotated[bool, typer.Option("--force", help="Replace files that exist.")] = False,
+) -> None:
+    """Write a commented configuration."""
+    import shlex
+
+    from loadgen.scenarios import write_example
+
+    for path in write_example(example, file, replace=force):
+        print(f"Wrote {path}")
+    print(f"Next: fogbroker check {shlex.quote(str(file))}")
