@@ -1,0 +1,93 @@
+"""The flags that say how to read a trace, for every command that takes one."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from broker.errors import BadInputError
+from broker.sheets.format import SheetFormat
+from fogcli.output import note
+
+if TYPE_CHECKING:
+    from loadgen.traces import Trace
+
+TraceFile = Annotated[
+    Path | None,
+    Option("--trace", metavar="FILE", help="A CSV file of requests: time, deadline_ms, hold_s."),
+]
+DateOrder = StrEnum("DateOrder", ["dmy", "mdy", "ymd"])
+DecimalMark = StrEnum("DecimalMark", ["point", "comma"])
+TimeUnit = StrEnum("TimeUnit", ["s", "ms", "us", "ns", "excel"])
+
+_COLUMNS = ("time", "date", "deadline_ms", "hold_s")
+
+
+def _sheet_format(
+    column: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=HEADING", help="The trace's heading for time, deadline_ms or hold_s."),
+    ] = None,
+    date_order: Annotated[
+        DateOrder | None, Option(help="How to read a date such as 03/04/2026 in the trace.")
+    ] = None,
+    decimal: Annotated[
+        DecimalMark | None, Option(help="How to read a number such as 1,250 in the trace.")
+    ] = None,
+    encoding: Annotated[
+        str | None, Option(metavar="NAME", help="The trace's code page, such as cp1251.")
+    ] = None,
+    time_unit: Annotated[
+        TimeUnit | None, Option(help="The unit of the trace's times, where they are numbers.")
+    ] = None,
+    timezone: Annotated[
+        str | None,
+        Option(metavar="ZONE", help="The zone of timestamps that name none.  [default: UTC]"),
+    ] = None,
+) -> SheetFormat:
+    headings = {}
+    for pair in column or ():
+        name, _, heading = pair.partition("=")
+        if name not in _COLUMNS or not heading:
+            raise BadInputError(
+                f"--column {pair!r}: write NAME=HEADING, where NAME is one of {', '.join(_COLUMNS)}"
+            )
+        headings[name] = heading
+    return SheetFormat(
+        encoding=encoding,
+        decimal=decimal and decimal.value,
+        date_order=date_order and date_order.value,
+        time_unit=time_unit and time_unit.value,
+        timezone=timezone,
+        headings=tuple(headings.items()),
+    )
+
+
+def with_trace_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Put the flags in place of a command's `*, form: SheetFormat`, and pass them as that."""
+    flags = inspect.signature(_sheet_format).parameters
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != "form"]
+    added = [flag.replace(kind=inspect.Parameter.KEYWORD_ONLY) for flag in flags.values()]
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        form = _sheet_format(**{name: arguments.pop(name) for name in flags})
+        command(**arguments, form=form)
+
+    run.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in (*own, *added)}
+    return run
+
+
+def load_trace(path: Path, form: SheetFormat) -> "Trace":
+    """Read a trace, and tell the user what was noticed in it."""
+    from loadgen.traces import read_trace
+
+    trace = read_trace(path, form)
+    for line in trace.notes:
+        note(f"note: {line}")
+    return trace
