@@ -1,0 +1,54 @@
+"""What the allocator can be told."""
+
+from msgspec import Struct
+
+from broker.config.model import RegionConfig
+from fogwire.messages import NodeStatus, Request
+from fogwire.topics import Transport
+from policy import Plan
+
+
+class FromGateway(Struct, frozen=True, gc=False):
+    transport: Transport
+    gateway: str
+    message: Request
+    shed: bool = False
+    """Too much is waiting: what would need a new decision is answered `overloaded`."""
+
+
+class FromNode(Struct, frozen=True):
+    node: str
+    message: NodeStatus
+
+
+class Configure(Struct, frozen=True):
+    config: RegionConfig
+    plan: Plan
+    node_transport: Transport = "mqtt"
+
+
+class Pause(Struct, frozen=True):
+    """The region could not hear this transport for so long, so its timers stood still."""
+
+    transport: Transport
+    seconds: float
+
+
+class Expire(Struct, frozen=True):
+    """All that was sent on this transport before `as_of` is read, so its timers may fire."""
+
+    transport: Transport
+    as_of: float
+
+
+class Skew(Struct, frozen=True):
+    """The wall clock has stepped back, and the region's time is this far ahead of it."""
+
+    lead_s: float
+
+
+class Resync(Struct, frozen=True):
+    """Nodes may have missed messages: tell each what it should hold."""
+
+
+Command = FromGateway | FromNode | Configure | Pause | Expire | Skew | Resync

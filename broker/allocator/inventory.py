@@ -1,0 +1,92 @@
+"""Which VMIs are leased and which are in service, and so what a request would get.
+
+Nothing else bears on a decision. That is why the audit can take each one again.
+"""
+
+from collections.abc import Iterable
+
+from broker.allocator.records import Lease, RequestKey
+from broker.config.model import RegionConfig
+from fogwire.topics import Transport
+from policy import Offer, Plan
+
+
+class Inventory:
+    def __init__(
+        self,
+        config: RegionConfig,
+        plan: Plan,
+        window_start: float,
+        leases: Iterable[Lease] = (),
+        out_of_service: Iterable[str] = (),
+    ) -> None:
+        """A lease on a VMI that has left the fleet is kept, and frees nothing when it ends."""
+        self.config = config
+        self.plan = plan
+        self.window_start = window_start
+        self.stock = plan.stock()
+        self.leases: dict[str, Lease] = {}
+        self.by_request: dict[RequestKey, Lease] = {}
+        self.by_gateway: dict[tuple[Transport, str], dict[str, Lease]] = {}
+        self.by_node: dict[str, dict[str, Lease]] = {}
+        """By node, and then by VMI."""
+        self.fleet: dict[str, dict[str, int]] = {}
+        """Each VMI's rank in the plan, by node and then by name."""
+        for index, vmi in enumerate(config.vmis):
+            self.fleet.setdefault(vmi.node, {})[vmi.name] = index
+        for lease in leases:
+            self.add(lease)
+        offline = [index for node in out_of_service for index in self.fleet.get(node, {}).values()]
+        if offline:
+            self.stock.set_in_service(offline, False)
+
+    def elapsed_s(self, now: float) -> float:
+        """How far into the current window."""
+        window_s = self.config.window_s
+        return (now - self.window_start) % window_s if window_s else 0.0
+
+    def judge(
+        self,
+        transport: Transport,
+        gateway: str,
+        deadline_ms: float,
+        max_price: float | None,
+        valid_until: float | None,
+        now: float,
+    ) -> Offer | str:
+        """The offer, or the reason to decline."""
+        if valid_until is not None and now > valid_until:
+            return "stale"
+        quota = self.config.max_leases_per_gateway
+        if quota is not None and len(self.by_gateway.get((transport, gateway), ())) >= quota:
+            return "over_quota"
+        offer = self.stock.offer(deadline_ms, self.elapsed_s(now))
+        if max_price is not None and not isinstance(offer, str) and offer.price > max_price:
+            return "over_max_price"
+        return offer
+
+    def add(self, lease: Lease) -> None:
+        self.update(lease)
+        if (index := self.fleet.get(lease.node, {}).get(lease.vmi)) is not None:
+            self.stock.take(index)
+
+    def update(self, lease: Lease) -> None:
+        self.leases[lease.lease_id] = lease
+        self.by_request[lease.transport, lease.gateway, lease.request_id] = lease
+        self.by_gateway.setdefault((lease.transport, lease.gateway), {})[lease.lease_id] = lease
+        self.by_node.setdefault(lease.node, {})[lease.vmi] = lease
+
+    def remove(self, lease: Lease) -> None:
+        del self.leases[lease.lease_id]
+        del self.by_request[lease.transport, lease.gateway, lease.request_id]
+        del self.by_node[lease.node][lease.vmi]
+        held = self.by_gateway[lease.transport, lease.gateway]
+        del held[lease.lease_id]
+        if not held:
+            del self.by_gateway[lease.transport, lease.gateway]
+        if (index := self.fleet.get(lease.node, {}).get(lease.vmi)) is not None:
+            self.stock.give_back(index)
+
+    def set_in_service(self, node: str, in_service: bool) -> None:
+        if node in self.fleet:
+            self.stock.set_in_service(list(self.fleet[node].values()), in_service)

@@ -1,0 +1,133 @@
+"""A lease's whole life: it is granted, perhaps renewed, and ends in one of five ways."""
+
+from datetime import UTC, datetime
+
+from msgspec import Raw
+from msgspec.structs import replace
+
+from broker.allocator.events import LeaseEnded, LeaseGranted, LeaseRetimed
+from broker.allocator.records import Answer, EndReason, Lease
+from broker.allocator.state import State
+from fogwire.messages import Assign, Granted, Released, Renewed, Revoke, Revoked
+from fogwire.topics import Transport
+
+_BY_THE_HOLDER = ("released", "cancelled")
+
+
+def grant(state: State, lease: Lease) -> None:
+    state.inventory.add(lease)
+    if lease.due_s is not None:
+        state.timers[lease.transport].set(("lease", lease.lease_id), lease.due_s)
+    state.events.append(LeaseGranted(lease))
+    assign = Assign(
+        seq=state.next_seq(lease.node),
+        lease_id=lease.lease_id,
+        vmi=lease.vmi,
+        gateway=lease.gateway,
+        request_id=lease.request_id,
+        deadline_ms=lease.deadline_ms,
+        task=raw_task(lease.task),
+    )
+    # The node goes first, so that it is likely to know of the lease before the data arrives.
+    state.tell_node(lease.node, assign)
+    state.tell_gateway(lease.transport, lease.gateway, granted(lease, lease.first_expires_at))
+
+
+def renew(state: State, lease: Lease, request_id: str | None) -> None:
+    due_s = next_due_s(state, lease.transport, lease.began_s)
+    if due_s is not None and lease.due_s is not None:
+        # Limits that were shortened since do not take back what the holder was told.
+        due_s = max(due_s, lease.due_s)
+    _retime(state, lease, due_s)
+    expiry = as_time(expires_at(state, lease.transport, due_s))
+    renewed = Renewed(request_id=request_id, lease_id=lease.lease_id, expires_at=expiry)
+    state.tell_gateway(lease.transport, lease.gateway, renewed)
+
+
+def follow_limits(state: State, lease: Lease) -> None:
+    """After a start or a reload: run the lease's timer if the region has limits, else stop it."""
+    due_s = next_due_s(state, lease.transport, lease.began_s)
+    _retime(state, lease, due_s if due_s is None or lease.due_s is None else lease.due_s)
+
+
+def end(state: State, lease: Lease, reason: EndReason) -> None:
+    """End a lease and tell its node. Its holder is told too, unless the holder ended it."""
+    state.inventory.remove(lease)
+    state.timers[lease.transport].set(("lease", lease.lease_id), None)
+    serial = state.next_serial()
+    ended = replace(lease, task=None, ended_at=state.now, end_reason=reason, end_serial=serial)
+    state.events.append(LeaseEnded(ended))
+    state.answers.add_ending(
+        Answer(
+            serial,
+            lease.transport,
+            lease.gateway,
+            lease.request_id,
+            reason,
+            lease.deadline_ms,
+            lease.max_price,
+            lease.task_digest,
+            lease.lease_id,
+        )
+    )
+    revoke = Revoke(
+        seq=state.next_seq(lease.node),
+        lease_id=lease.lease_id,
+        vmi=lease.vmi,
+        reason="released" if reason in _BY_THE_HOLDER else reason,
+    )
+    state.tell_node(lease.node, revoke)
+    if reason not in _BY_THE_HOLDER:
+        news = how_it_ended(lease.lease_id, reason, lease.request_id)
+        state.tell_gateway(lease.transport, lease.gateway, news)
+
+
+def how_it_ended(lease_id: str, reason: str, request_id: str | None) -> Released | Revoked:
+    if reason in _BY_THE_HOLDER:
+        return Released(request_id=request_id, lease_id=lease_id)
+    return Revoked(request_id=request_id, lease_id=lease_id, reason=reason)
+
+
+def granted(lease: Lease, expiry: float | None) -> Granted:
+    return Granted(
+        request_id=lease.request_id,
+        lease_id=lease.lease_id,
+        node=lease.node,
+        vmi=lease.vmi,
+        delay_ms=lease.delay_ms,
+        meets_deadline=lease.delay_ms <= lease.deadline_ms,
+        price=lease.price,
+        qoe=lease.qoe,
+        decided_at=datetime.fromtimestamp(lease.granted_at, UTC),
+        expires_at=as_time(expiry),
+    )
+
+
+def next_due_s(state: State, transport: Transport, began_s: float) -> float | None:
+    """When a lease would expire if it were granted or renewed now."""
+    ttl_s, max_hold_s = state.config.lease_ttl_s, state.config.max_hold_s
+    if ttl_s is None:
+        return None if max_hold_s is None else began_s + max_hold_s
+    due_s = state.reading_s(transport) + ttl_s
+    return due_s if max_hold_s is None else min(due_s, began_s + max_hold_s)
+
+
+def expires_at(state: State, transport: Transport, due_s: float | None) -> float | None:
+    """A timer's reading by the wall clock, which is the one that gateways have."""
+    return None if due_s is None else due_s + state.timers[transport].paused_s - state.lead_s
+
+
+def as_time(seconds: float | None) -> datetime | None:
+    return None if seconds is None else datetime.fromtimestamp(seconds, UTC)
+
+
+def raw_task(task: str | None) -> Raw | None:
+    return None if task is None else Raw(task)
+
+
+def _retime(state: State, lease: Lease, due_s: float | None) -> None:
+    state.timers[lease.transport].set(("lease", lease.lease_id), due_s)
+    if due_s != lease.due_s:
+        lease = replace(lease, due_s=due_s)
+        state.inventory.update(lease)
+        state.events.append(LeaseRetimed(lease))

@@ -1,0 +1,169 @@
+"""One connection to an MQTT or Kafka server, behind one interface.
+
+A link never reconnects. Once it is lost, whatever waits on it raises `LinkError`, and its user
+opens another. Delivery is at least once, and in order within a topic.
+"""
+
+import asyncio
+import time
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, Self, TypeVar
+
+from msgspec import Struct
+
+from fogwire.errors import LinkError
+from fogwire.topics import Address, Transport
+
+MAX_UNCONFIRMED = 200_000
+"""Past this many messages that the server has not confirmed, the link counts as lost."""
+
+# Past either of these, the link stops reading and the backlog stays on the server.
+_MAX_UNREAD = 5_000
+_MAX_UNREAD_BYTES = 16 * 1024 * 1024
+
+_Result = TypeVar("_Result")
+
+Letter = tuple[Address, bytes]
+
+
+class Delivery(Struct, frozen=True, gc=False):
+    address: Address
+    """Its name is empty where a Kafka record has no key, or cannot be read."""
+    payload: bytes
+    retained: bool
+    receipt: int
+    """MQTT's packet id (0 for QoS 0), or Kafka's offset."""
+    received_at: float
+    """By `time.monotonic`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Terms:
+    """What a link is opened for."""
+
+    subscriptions: Sequence[Address] = ()
+    destinations: Sequence[Address] = ()
+    """Kafka: the topics to make, or to check, before the first message is published."""
+    session: str | None = None
+    """Names a lasting listener: MQTT's persistent client id, and Kafka's group id."""
+    positions: Mapping[str, int] = field(default_factory=dict)
+    """Kafka: the next offset to read, by topic. Any other topic is read from its end."""
+    will: Letter | None = None
+    """MQTT: what the server publishes if the connection ends without a goodbye."""
+
+
+class Link(ABC):
+    """Use it in `async with`. On entry, every subscription is sure to hear the next message."""
+
+    transport: ClassVar[Transport]
+
+    def __init__(self, terms: Terms) -> None:
+        self.terms = terms
+        self.published = 0
+        self.confirmed = 0
+        """The server holds this many of the published messages, counted from the first."""
+        self.first_positions: dict[str, int] = {}
+        """Kafka: where reading began, by topic."""
+        self.failure: LinkError | None = None
+        self.heard_at = time.monotonic()
+        """When the server last showed that it was there."""
+        self._unread: list[Delivery] = []
+        self._unread_bytes = 0
+        self._unsent: deque[Letter] = deque()
+        self._changed = asyncio.Event()
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self._open()
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        """Close at once. Call `drain` first to be sure that the server has everything."""
+        try:
+            await self._close()
+        finally:
+            self._fail(LinkError("the connection is closed"))
+
+    async def receive(self) -> list[Delivery]:
+        """Wait for messages, and return all that have come."""
+        await self._until(lambda: bool(self._unread))
+        was_full = self._full
+        deliveries, self._unread, self._unread_bytes = self._unread, [], 0
+        if was_full:
+            self._resume_reading()
+        self._notify()
+        return deliveries
+
+    def publish(self, letters: Sequence[Letter]) -> None:
+        """Queue messages to be sent in order. A lost link drops them: see `confirmed`."""
+        self.published += len(letters)
+        if self.published - self.confirmed > MAX_UNCONFIRMED:
+            self._fail(LinkError(f"the server has not confirmed {MAX_UNCONFIRMED:,} messages"))
+        if self.failure is None:
+            self._unsent.extend(letters)
+            self._send()
+
+    async def drain(self, leaving: int = 0) -> None:
+        """Wait until the server has confirmed what is published so far, but the last `leaving`."""
+        goal = self.published - leaving
+        await self._until(lambda: self.confirmed >= goal)
+
+    @abstractmethod
+    def acknowledge(self, deliveries: Iterable[Delivery]) -> None:
+        """Tell the server that these are dealt with. Acknowledge every delivery, in order."""
+
+    @abstractmethod
+    async def catch_up(self) -> float:
+        """Wait until `receive` has returned all that the server held when this was called.
+
+        Another task must receive and acknowledge meanwhile. The result is the longest that the
+        server took over one answer, in seconds.
+        """
+
+    @abstractmethod
+    async def _open(self) -> None: ...
+
+    @abstractmethod
+    async def _close(self) -> None: ...
+
+    @abstractmethod
+    def _send(self) -> None:
+        """Start on `_unsent`."""
+
+    @abstractmethod
+    def _resume_reading(self) -> None: ...
+
+    @property
+    def _full(self) -> bool:
+        return len(self._unread) >= _MAX_UNREAD or self._unread_bytes >= _MAX_UNREAD_BYTES
+
+    def _fail(self, error: LinkError) -> None:
+        if self.failure is None:
+            self.failure = error
+        self._notify()
+
+    def _notify(self) -> None:
+        self._changed.set()
+        self._changed.clear()
+
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        while not condition():
+            if self.failure is not None:
+                raise self.failure
+            await self._changed.wait()
+
+    async def _unless_lost(self, work: Awaitable[_Result]) -> _Result:
+        """Await something that would not notice the loss of the link by itself."""
+        task = asyncio.ensure_future(work)
+        task.add_done_callback(lambda _: self._notify())
+        try:
+            await self._until(task.done)
+            return task.result()
+        finally:
+            task.cancel()

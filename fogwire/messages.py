@@ -1,0 +1,230 @@
+"""Every message on the wire. Reasons and codes are plain strings, since new ones may be added."""
+
+from datetime import datetime
+from typing import Annotated, Any
+
+from msgspec import Meta, Struct
+
+RequestId = Annotated[
+    str, Meta(min_length=1, max_length=128, description="Chosen by the gateway, and its own.")
+]
+LeaseId = Annotated[str, Meta(min_length=1, max_length=128)]
+DeadlineMs = Annotated[
+    float, Meta(ge=1e-6, le=1e9, description="The longest delay that the application can bear.")
+]
+Time = Annotated[datetime, Meta(tz=True)]
+
+
+class Message(Struct, frozen=True, kw_only=True, omit_defaults=True, tag_field="type"):
+    """A JSON object whose `type` says what it is."""
+
+
+# From a gateway to the broker.
+
+
+class Allocate(Message, frozen=True, kw_only=True, tag="allocate"):
+    """Ask for a VMI. A repeat with the same `request_id` gets the first answer again."""
+
+    request_id: RequestId
+    deadline_ms: DeadlineMs
+    task: Any = None
+    max_price: Annotated[float, Meta(ge=0)] | None = None
+    valid_until: Time | None = None
+
+
+class Quote(Message, frozen=True, kw_only=True, tag="quote"):
+    """Ask what `allocate` would give now. Nothing changes."""
+
+    request_id: RequestId
+    deadline_ms: DeadlineMs
+
+
+class Release(Message, frozen=True, kw_only=True, tag="release"):
+    """End a lease. Its gateway or its node may send this."""
+
+    lease_id: LeaseId
+    request_id: RequestId | None = None
+
+
+class Renew(Message, frozen=True, kw_only=True, tag="renew"):
+    """Start a lease's time to live afresh."""
+
+    lease_id: LeaseId
+    request_id: RequestId | None = None
+
+
+class Cancel(Message, frozen=True, kw_only=True, tag="cancel"):
+    """Give up an `allocate`: its lease, if any, is released, and none is granted later."""
+
+    request_id: RequestId
+
+
+class ListLeases(Message, frozen=True, kw_only=True, tag="list"):
+    """Ask for the gateway's live grants."""
+
+    request_id: RequestId | None = None
+
+
+# From the broker to a gateway.
+
+
+class Granted(Message, frozen=True, kw_only=True, tag="granted"):
+    """The request has a VMI, and is charged `price` once."""
+
+    request_id: str
+    lease_id: str
+    node: str
+    vmi: str
+    delay_ms: float
+    meets_deadline: bool
+    price: float
+    qoe: float
+    decided_at: Time
+    expires_at: Time | None = None
+
+
+class Quoted(Message, frozen=True, kw_only=True, tag="quoted"):
+    """What `allocate` would have given."""
+
+    request_id: str
+    node: str
+    vmi: str
+    delay_ms: float
+    meets_deadline: bool
+    price: float
+    qoe: float
+    decided_at: Time
+
+
+class Declined(Message, frozen=True, kw_only=True, tag="declined"):
+    """The request has no VMI. The reason `overloaded` is no decision: ask again, or cancel."""
+
+    request_id: str
+    reason: str
+    fallback: str | None = None
+
+
+class Released(Message, frozen=True, kw_only=True, tag="released"):
+    """The lease is over."""
+
+    request_id: str | None = None
+    lease_id: str
+
+
+class Renewed(Message, frozen=True, kw_only=True, tag="renewed"):
+    """The lease lives on."""
+
+    request_id: str | None = None
+    lease_id: str
+    expires_at: Time | None = None
+
+
+class Revoked(Message, frozen=True, kw_only=True, tag="revoked"):
+    """The lease ended without its holder asking."""
+
+    request_id: str | None = None
+    lease_id: str
+    reason: str
+
+
+class Cancelled(Message, frozen=True, kw_only=True, tag="cancelled"):
+    """The request holds nothing, and will be granted nothing."""
+
+    request_id: str
+
+
+class Leases(Message, frozen=True, kw_only=True, tag="leases"):
+    """The gateway's live grants, oldest first."""
+
+    request_id: str | None = None
+    leases: list[Granted]
+
+
+class Error(Message, frozen=True, kw_only=True, tag="error"):
+    """The message was not acted on, for the cause that `message` names."""
+
+    request_id: str | None = None
+    lease_id: str | None = None
+    code: str
+    message: str
+
+
+# From the broker to a fog node.
+
+
+class Holding(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """A lease, as its node sees it."""
+
+    lease_id: str
+    vmi: str
+    gateway: str
+    request_id: str
+    deadline_ms: float
+    task: Any = None
+
+
+class Assign(Message, frozen=True, kw_only=True, tag="assign"):
+    """A VMI of this node is leased."""
+
+    seq: int
+    lease_id: str
+    vmi: str
+    gateway: str
+    request_id: str
+    deadline_ms: float
+    task: Any = None
+
+
+class Revoke(Message, frozen=True, kw_only=True, tag="revoke"):
+    """A lease on this node is over."""
+
+    seq: int
+    lease_id: str
+    vmi: str
+    reason: str
+
+
+class Sync(Message, frozen=True, kw_only=True, tag="sync"):
+    """All that this node should hold now."""
+
+    seq: int
+    leases: list[Holding]
+
+
+# From a fog node to the broker.
+
+
+class Up(Message, frozen=True, tag="up"):
+    """The node takes leases. A repeat is a heartbeat."""
+
+
+class Draining(Message, frozen=True, tag="draining"):
+    """The node keeps its leases and takes no more. A repeat is a heartbeat."""
+
+
+class Down(Message, frozen=True, tag="down"):
+    """The node is gone. This suits an MQTT last will."""
+
+
+class AskSync(Message, frozen=True, tag="sync"):
+    """The node asks what it should hold."""
+
+
+# From the broker to the main cloud.
+
+
+class Forward(Message, frozen=True, kw_only=True, tag="forward"):
+    """A request that the region declined."""
+
+    transport: str
+    gateway: str
+    request_id: str
+    deadline_ms: float
+    reason: str
+    task: Any = None
+
+
+Request = Allocate | Quote | Release | Renew | Cancel | ListLeases
+Decision = Granted | Quoted | Declined | Released | Renewed | Revoked | Cancelled | Leases | Error
+NodeOrder = Assign | Revoke | Sync
+NodeStatus = Up | Draining | Down | AskSync | Release
