@@ -3,7 +3,6 @@
 import asyncio
 import base64
 import shutil
-import subprocess
 import uuid
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,10 +10,9 @@ from pathlib import Path
 
 from aiokafka.client import AIOKafkaClient
 from aiokafka.protocol.admin import CreateAclsRequest
-from filelock import FileLock
 
 from tests.servers.certificates import Authority
-from tests.servers.machine import cache_directory, program
+from tests.servers.machine import cached, program, run
 from tests.servers.server import Server
 
 VERSION = "4.1.2"
@@ -28,22 +26,17 @@ _LITERAL, _ALLOW = 3, 3
 
 def jars() -> Path:
     """The folder of Kafka's jars, fetched with Maven on first use."""
-    folder = cache_directory() / f"kafka-{VERSION}"
-    with FileLock(f"{folder}.lock"):
-        if not folder.exists():
-            partial = Path(f"{folder}.partial")
-            subprocess.run(
-                [
-                    program("mvn", install="Docker, or the package maven and Java 17 or later"),
-                    *("--batch-mode", "--quiet", "dependency:copy-dependencies"),
-                    *("--file", str(Path(__file__).with_name("kafka-pom.xml"))),
-                    f"-Dkafka.version={VERSION}",
-                    f"-DoutputDirectory={partial}",
-                ],
-                check=True,
-            )
-            partial.rename(folder)
-    return folder
+
+    def fetch(folder: Path) -> None:
+        run(
+            program("mvn", install="Docker, or the package maven and Java 17 or later"),
+            *("--batch-mode", "--quiet", "dependency:copy-dependencies"),
+            *("--file", Path(__file__).with_name("kafka-pom.xml")),
+            f"-Dkafka.version={VERSION}",
+            f"-DoutputDirectory={folder}",
+        )
+
+    return cached(f"kafka-{VERSION}", fetch)
 
 
 class Kafka(Server):
@@ -192,7 +185,3 @@ class Kafka(Server):
 
     def _answers(self, new_log: str) -> bool:
         return "Kafka Server started" in new_log
-
-
-if __name__ == "__main__":
-    print(jars())

@@ -3,9 +3,14 @@
 import functools
 import os
 import random
+import shlex
 import shutil
 import socket
+import subprocess
+from collections.abc import Callable, Mapping
 from pathlib import Path
+
+from filelock import FileLock
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 LOOPBACK = "127.0.0.1"
@@ -15,6 +20,10 @@ _ports_given: set[int] = set()
 
 class MissingToolError(Exception):
     """Something is not installed. The test that raises this is skipped, or fails in CI."""
+
+
+class CommandFailedError(AssertionError):
+    pass
 
 
 def program(name: str, *, install: str, also_in: tuple[Path, ...] = ()) -> str:
@@ -72,3 +81,29 @@ def use_docker() -> bool:
     except (docker.errors.DockerException, OSError):
         return False
     return True
+
+
+def cached(name: str, make: Callable[[Path], None]) -> Path:
+    """A folder in the cache, which `make` fills on first use. It is there whole or not at all."""
+    folder = cache_directory() / name
+    with FileLock(f"{folder}.lock"):
+        if not folder.exists():
+            partial = Path(f"{folder}.partial")
+            shutil.rmtree(partial, ignore_errors=True)
+            partial.mkdir()
+            make(partial)
+            partial.rename(folder)
+    return folder
+
+
+def run(*command: str | Path, cwd: Path | None = None, env: Mapping[str, str] | None = None) -> str:
+    """A command's standard output. If it fails, the error shows all that it printed."""
+    result = subprocess.run(
+        command, cwd=cwd, env=env, stdin=subprocess.DEVNULL, capture_output=True, text=True
+    )
+    if result.returncode:
+        raise CommandFailedError(
+            f"{shlex.join(map(str, command))} exited with status {result.returncode}:\n"
+            f"{result.stdout[-6000:]}\n{result.stderr[-6000:]}"
+        )
+    return result.stdout

@@ -1,0 +1,59 @@
+PYTHON ?= python3
+VENV ?= .venv
+# Further arguments, as in `make test ARGS="-k kafka"`.
+ARGS ?=
+
+BIN = $(VENV)/bin
+PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps
+COMPILE = $(BIN)/uv pip compile --quiet --universal --generate-hashes --python-version 3.11 \
+	--custom-compile-command "make lock" $(ARGS)
+
+.PHONY: help install dev demo test lint bench lock
+
+help:
+	@echo "make demo     install into $(VENV), and run the whole system for about 20 seconds"
+	@echo "make install  only install: the command is $(BIN)/fogbroker"
+	@echo "make test     run the tests; one that lacks its server says what to install"
+	@echo "make lint     check style, types and the direction of imports"
+	@echo "make bench    run the benchmarks"
+	@echo "make lock     bring requirements/ up to date with pyproject.toml"
+
+install: $(VENV)/.installed
+
+dev: $(VENV)/.installed-dev
+
+demo: install
+	@$(BIN)/fogbroker demo $(ARGS)
+
+test: dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n logical --maxprocesses 4 --dist loadgroup -ra $(ARGS)
+
+lint: dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: dev
+	$(BIN)/python -m benchmarks $(ARGS)
+
+lock: | $(BIN)/pip
+	$(PIP) uv
+	$(COMPILE) pyproject.toml -o requirements/runtime.txt
+	$(COMPILE) requirements/build.in -c requirements/runtime.txt -o requirements/build.txt
+	$(COMPILE) pyproject.toml --extra dev -c requirements/runtime.txt -c requirements/build.txt \
+		-o requirements/dev.txt
+
+$(BIN)/pip:
+	@sh requirements/create-venv.sh "$(PYTHON)" "$(VENV)"
+
+$(VENV)/.installed: pyproject.toml requirements/build.txt requirements/runtime.txt | $(BIN)/pip
+	@echo "Installing fogbroker into $(VENV). This takes about a minute, once." >&2
+	@$(PIP) --require-hashes -r requirements/build.txt -r requirements/runtime.txt
+	@$(PIP) --no-build-isolation --editable .
+	@touch $@
+
+$(VENV)/.installed-dev: requirements/dev.txt $(VENV)/.installed
+	@echo "Installing the test tools into $(VENV)." >&2
+	@$(PIP) --require-hashes -r requirements/dev.txt
+	@touch $@
