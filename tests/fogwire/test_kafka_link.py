@@ -1,0 +1,138 @@
+import subprocess
+import uuid
+
+import pytest
+from aiokafka import AIOKafkaProducer, TopicPartition
+from aiokafka.admin import AIOKafkaAdminClient, NewTopic
+from aiokafka.errors import GroupCoordinatorNotAvailableError
+
+from fogwire.connect import link_to
+from fogwire.errors import LinkError, LinkRefusedError
+from fogwire.link import Terms
+from fogwire.servers import KafkaServer
+from fogwire.topics import ANY, Address
+from tests.fogwire.test_links import take
+from tests.servers.machine import program
+from tests.servers.waiting import eventually_async
+
+
+@pytest.fixture
+def requests():
+    return Address(uuid.uuid4().hex, "requests", ANY)
+
+
+@pytest.fixture
+async def admin(kafka):
+    client = AIOKafkaAdminClient(bootstrap_servers=kafka.address)
+    await client.start()
+    yield client
+    await client.close()
+
+
+def listen(address, subscription, session=None, **variables):
+    environ = {f"FOGBROKER_KAFKA_{name}": str(value) for name, value in variables.items()}
+    server = KafkaServer.from_address(address, environ)
+    return link_to(server, Terms(subscriptions=[subscription], session=session))
+
+
+def kcat(kafka, address, lines, *flags):
+    command = [program("kcat", install="kcat"), "-P", "-b", kafka.address, "-K", ":", *flags]
+    subprocess.run([*command, "-t", address.kafka_topic], input=lines, check=True, timeout=60)
+
+
+async def round_trip(address, subscription, **variables):
+    async with listen(address, subscription, **variables) as link:
+        link.publish([(Address(subscription.region, subscription.channel, "g"), b"x")])
+        return [d.payload for d in await take(link, 1)] == [b"x"]
+
+
+@pytest.mark.parametrize("codec", ["gzip", "snappy", "lz4", "zstd"])
+async def test_compressed_batches_from_another_client_are_read(kafka, requests, codec):
+    async with listen(kafka.address, requests) as link:
+        kcat(kafka, requests, (b"g:" + b"a" * 500 + b"\n") * 50, "-z", codec)
+        assert [d.payload for d in await take(link, 50)] == [b"a" * 500] * 50
+
+
+async def test_null_and_undecodable_records_do_not_stop_the_reader(kafka, requests):
+    async with listen(kafka.address, requests) as link:
+        kcat(kafka, requests, b"g:\n:no key\n\xff:bad key\n", "-Z")
+        kcat(kafka, requests, b"g:bad header\n", "-H", b"\xff=1")
+        kcat(kafka, requests, b"g:sound\n")
+        assert [(d.address.name, d.payload) for d in await take(link, 5)] == [
+            ("g", b""),
+            ("", b"no key"),
+            ("", b"bad key"),
+            ("", b""),
+            ("g", b"sound"),
+        ]
+
+
+async def test_an_aborted_transaction_is_not_read(kafka, requests):
+    async with (
+        listen(kafka.address, requests) as link,
+        AIOKafkaProducer(bootstrap_servers=kafka.address, transactional_id="t") as producer,
+    ):
+        await producer.begin_transaction()
+        await producer.send_and_wait(requests.kafka_topic, b"aborted", b"g")
+        await producer.abort_transaction()
+        async with producer.transaction():
+            await producer.send_and_wait(requests.kafka_topic, b"committed", b"g")
+        assert [d.payload for d in await take(link, 1)] == [b"committed"]
+        await link.catch_up()
+
+
+async def test_lag_tools_see_what_is_acknowledged(kafka, admin, requests):
+    async def committed():
+        try:
+            offsets = await admin.list_consumer_group_offsets(requests.region)
+        except GroupCoordinatorNotAvailableError:
+            return False
+        return offsets.get(TopicPartition(requests.kafka_topic, 0), [None])[0] == 3
+
+    async with listen(kafka.address, requests, session=requests.region) as link:
+        kcat(kafka, requests, b"g:1\ng:2\ng:3\n")
+        await take(link, 3)
+        await eventually_async(committed)
+
+
+async def test_a_request_topic_with_several_partitions_is_refused(kafka, admin, requests):
+    await admin.create_topics([NewTopic(requests.kafka_topic, 3, 1)])
+    with pytest.raises(LinkRefusedError, match="has 3 partitions, and needs exactly one"):
+        await round_trip(kafka.address, requests)
+
+
+async def test_a_decision_topic_may_have_several_partitions(kafka, admin, requests):
+    decisions = Address(requests.region, "decisions", ANY)
+    await admin.create_topics([NewTopic(decisions.kafka_topic, 3, 1)])
+    assert await round_trip(kafka.address, decisions)
+
+
+async def test_a_user_who_may_not_create_topics_is_told_which_to_ask_for(kafka, requests):
+    login = {"SASL": "PLAIN", "USERNAME": kafka.restricted_username, "PASSWORD": kafka.password}
+    with pytest.raises(LinkRefusedError, match=f"create {requests.kafka_topic} with one partition"):
+        await round_trip(kafka.sasl_address, requests, **login)
+
+
+@pytest.mark.parametrize("mechanism", ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"])
+async def test_sasl_over_tls(kafka, requests, mechanism):
+    login = {"TLS": "true", "CA_FILE": kafka.authority.ca_file, "SASL": mechanism}
+    login["USERNAME"] = kafka.username
+    assert await round_trip(kafka.sasl_tls_address, requests, **login, PASSWORD=kafka.password)
+    with pytest.raises(LinkRefusedError, match="refused the login") as refusal:
+        await round_trip(kafka.sasl_tls_address, requests, **login, PASSWORD="hunter2")
+    assert "hunter2" not in str(refusal.value)
+
+
+async def test_tls_with_a_client_certificate(kafka, requests):
+    own = kafka.authority.issue(kafka.username)
+    trust = {"TLS": "true", "CA_FILE": kafka.authority.ca_file}
+    assert await round_trip(
+        kafka.mutual_tls_address, requests, **trust, CERT_FILE=own.cert_file, KEY_FILE=own.key_file
+    )
+    with pytest.raises(LinkError, match="client certificate"):
+        await round_trip(kafka.mutual_tls_address, requests, **trust)
+
+
+async def test_an_untrusted_certificate_is_refused(kafka, requests, authority):
+    with pytest.raises(LinkRefusedError, match="is not trusted"):
+        await round_trip(kafka.tls_address, requests, TLS="true", CA_FILE=authority.ca_file)

@@ -1,0 +1,120 @@
+import asyncio
+import subprocess
+from signal import SIGCONT, SIGSTOP
+
+import pytest
+
+from fogwire.connect import link_to
+from fogwire.errors import LinkError, LinkRefusedError
+from fogwire.link import MAX_UNCONFIRMED, Terms
+from fogwire.servers import MqttServer
+from fogwire.topics import Address
+from tests.fogwire.test_links import send, take
+from tests.servers.certificates import Authority
+from tests.servers.machine import program
+from tests.servers.mosquitto import Mosquitto
+
+ADDRESS = Address("mqtt-link", "requests", "g")
+LISTENING = Terms(subscriptions=[ADDRESS])
+
+
+async def round_trip(url, **variables):
+    server = MqttServer.from_url(url, {f"FOGBROKER_MQTT_{k}": str(v) for k, v in variables.items()})
+    payload = b"x" * 500_000
+    async with link_to(server, LISTENING) as link:
+        link.publish([(ADDRESS, payload)])
+        return (await take(link, 1))[0].payload == payload
+
+
+async def test_a_password_from_a_file_is_accepted(private, tmp_path):
+    mosquitto = private(Mosquitto(passwords={"ann": "s3cret"}))
+    (tmp_path / "password").write_bytes(b"\xef\xbb\xbfs3cret\r\n")
+    assert await round_trip(mosquitto.url, USERNAME="ann", PASSWORD_FILE=tmp_path / "password")
+
+
+async def test_a_wrong_password_is_named_and_not_shown(private):
+    mosquitto = private(Mosquitto(passwords={"ann": "s3cret"}))
+    with pytest.raises(LinkRefusedError, match="FOGBROKER_MQTT_PASSWORD") as refusal:
+        await round_trip(mosquitto.url, USERNAME="ann", PASSWORD="hunter2")
+    assert "hunter2" not in str(refusal.value)
+
+
+async def test_tls_with_a_client_certificate(private, authority):
+    mosquitto = private(Mosquitto(tls=authority, client_certificates=True))
+    own = authority.issue("broker")
+    assert await round_trip(
+        mosquitto.url, CA_FILE=authority.ca_file, CERT_FILE=own.cert_file, KEY_FILE=own.key_file
+    )
+    with pytest.raises(LinkError, match="client certificate"):
+        await round_trip(mosquitto.url, CA_FILE=authority.ca_file)
+
+
+async def test_an_untrusted_certificate_is_refused(private, authority, tmp_path):
+    mosquitto = private(Mosquitto(tls=authority))
+    with pytest.raises(LinkRefusedError, match="is not trusted"):
+        await round_trip(mosquitto.url, CA_FILE=Authority(tmp_path).ca_file)
+    with pytest.raises(LinkError, match="speaks TLS"):
+        await round_trip(mosquitto.url.replace("mqtts", "mqtt"))
+
+
+async def test_a_certificate_for_another_host_is_refused(private, authority):
+    other = authority.issue("mosquitto", "elsewhere.invalid")
+    mosquitto = private(Mosquitto(tls=authority, certificate=other))
+    with pytest.raises(LinkRefusedError, match="mismatch"):
+        await round_trip(mosquitto.url, CA_FILE=authority.ca_file)
+
+
+async def test_a_subscription_below_qos_1_is_a_refusal(private):
+    mosquitto = private(Mosquitto(settings="max_qos 0"))
+    with pytest.raises(LinkRefusedError, match="does not grant a QoS 1 subscription"):
+        await round_trip(mosquitto.url)
+
+
+async def test_a_retained_message_is_marked(private):
+    mosquitto = private(Mosquitto())
+    publish = [program("mosquitto_pub", install="mosquitto-clients"), "-p", str(mosquitto.port)]
+    subprocess.run([*publish, "-r", "-q", "1", "-t", ADDRESS.mqtt_topic, "-m", "x"], check=True)
+    async with link_to(MqttServer.from_url(mosquitto.url, {}), LISTENING) as link:
+        assert (await take(link, 1))[0].retained
+
+
+async def test_the_will_is_published_only_without_a_goodbye(private):
+    server = MqttServer.from_url(private(Mosquitto()).url, {})
+    async with link_to(server, LISTENING) as listener:
+        async with link_to(server, Terms(will=(ADDRESS, b"left politely"))):
+            pass
+        async with link_to(server, Terms(will=(ADDRESS, b"vanished"))) as link:
+            link._session.close()
+            assert [d.payload for d in await take(listener, 1)] == [b"vanished"]
+
+
+async def test_catching_up_works_through_a_small_window(private):
+    server = MqttServer.from_url(private(Mosquitto(tuned=False)).url, {})
+    terms = Terms(subscriptions=[ADDRESS], session="small-window")
+    async with link_to(server, terms):
+        pass
+    await send(server, [(ADDRESS, b"x")] * 200)
+    async with link_to(server, terms) as link:
+        taking = asyncio.create_task(take(link, 200))
+        await link.catch_up()
+        assert taking.done()
+
+
+async def test_a_killed_server_wakes_whoever_waits(private):
+    mosquitto = private(Mosquitto())
+    async with link_to(MqttServer.from_url(mosquitto.url, {}), LISTENING) as link:
+        mosquitto.kill()
+        with pytest.raises(LinkError, match="lost the MQTT server"):
+            await link.receive()
+
+
+async def test_the_send_queue_is_bounded_while_the_server_is_away(private):
+    mosquitto = private(Mosquitto())
+    async with link_to(MqttServer.from_url(mosquitto.url, {}), Terms()) as link:
+        mosquitto.signal(SIGSTOP)
+        link.publish([(ADDRESS, b"x")] * MAX_UNCONFIRMED)
+        assert link.failure is None
+        link.publish([(ADDRESS, b"x")])
+        mosquitto.signal(SIGCONT)
+        with pytest.raises(LinkError, match="has not confirmed 200,000"):
+            await link.drain()
