@@ -1,0 +1,130 @@
+# Prometheus alert rules. They expect a scrape job named fogbroker; the chart puts in its own.
+groups:
+  - name: fogbroker-service
+    rules:
+      - alert: FogbrokerDown
+        expr: absent(fogbroker_journal_up{job="fogbroker"})
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: No replica of fogbroker can be scraped.
+          action: Read the last lines of its log, which name a wrong password, certificate or configuration. If it runs, check what stands between it and Prometheus.
+
+      - alert: FogbrokerRegionHasNoOwner
+        expr: max by (namespace, job, region) (fogbroker_region_owned{job="fogbroker"}) == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: No replica serves region {{ $labels.region }}, so its requests wait.
+          action: Check that the replicas can reach PostgreSQL, and that no other deployment uses the same database.
+
+      - alert: FogbrokerJournalFailing
+        expr: >-
+          fogbroker_journal_up{job="fogbroker"} == 0
+          or increase(fogbroker_journal_errors_total{job="fogbroker"}[2m]) > 0
+        for: 3m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot record, and announces nothing until it can."
+          action: Free or grow the journal's volume, or bring PostgreSQL back. Decisions resume by themselves.
+
+      - alert: FogbrokerTransportLost
+        expr: >-
+          fogbroker_transport_up{job="fogbroker"} == 0
+          and on (instance, region) fogbroker_region_owned{job="fogbroker"} == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: Region {{ $labels.region }} cannot hear {{ $labels.transport }}.
+          action: Check that server, the network policy and the credentials. The broker reconnects by itself, and its log gives the cause.
+
+      - alert: FogbrokerSlowDecisions
+        expr: >-
+          histogram_quantile(0.99, sum by (namespace, job, region, le) (
+            rate(fogbroker_decision_seconds_bucket{job="fogbroker"}[5m])
+          )) > 0.1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: One decision in a hundred in region {{ $labels.region }} takes over 100 ms.
+          action: If the journal's commits are slow too, give it a faster disk or a nearer database. Otherwise give the broker more CPU, or split the region.
+
+      - alert: FogbrokerOverloaded
+        expr: >-
+          sum by (namespace, job, region) (
+            rate(fogbroker_decisions_total{job="fogbroker", outcome="overloaded"}[2m])
+          ) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Region {{ $labels.region }} turns requests away undecided.
+          action: Look for a gateway that floods it. If the traffic is real, split the region and add replicas.
+
+      - alert: FogbrokerConfigurationRefused
+        expr: fogbroker_config_ok{job="fogbroker"} == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} refuses its new configuration, and runs on the old one."
+          action: Correct the key that its log names. Do so before it restarts, since it cannot start on a refused file.
+
+  - name: fogbroker-market
+    rules:
+      - alert: FogbrokerNodeDown
+        expr: >-
+          max by (namespace, job, region, node) (
+            fogbroker_node_up{job="fogbroker"}
+            and on (instance, region) fogbroker_region_owned{job="fogbroker"} == 1
+          ) == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: Node {{ $labels.node }} of region {{ $labels.region }} is down, and sells nothing.
+          action: Bring the node back and have it send `up`, or take it out of the configuration.
+
+      - alert: FogbrokerNoCapacity
+        expr: >-
+          sum by (namespace, job, region) (
+            rate(fogbroker_decisions_total{job="fogbroker", outcome="no_capacity"}[15m])
+          )
+          / sum by (namespace, job, region) (rate(fogbroker_decisions_total{job="fogbroker"}[15m]))
+          > 0.25
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: Over a quarter of the requests in region {{ $labels.region }} find no VMI free.
+          action: Look in `fogbroker ledger` for leases that are never released, and set lease_ttl or max_hold. If they are in use, add VMIs.
+
+      # Below the counts in these two, chance alone would halve or double the figure too often.
+      - alert: FogbrokerDemandFarFromModel
+        expr: >-
+          abs(log2(
+            sum by (namespace, job, region) (
+              increase(fogbroker_decisions_total{job="fogbroker", outcome!="overloaded"}[6h])
+            )
+            / (sum by (namespace, job, region) (
+              increase(fogbroker_expected_requests_total{job="fogbroker"}[6h])
+            ) >= 30)
+          )) > 1
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: Over six hours, region {{ $labels.region }} had under half or over twice the requests that its prices assume.
+          action: Unless gateways are cut off, run `fogbroker fit` on recent traffic and update the region's demand.
+
+      - alert: FogbrokerRevenueFarFromModel
+        expr: >-
+          abs(log2(
+            sum by (namespace, job, region) (increase(fogbroker_revenue_total{job="fogbroker"}[1d]))
+            / (sum by (namespace, job, region) (
+              increase(fogbroker_expected_revenue_total{job="fogbroker"}[1d])
+            ) > 0)
+          )) > 1
+          and sum by (namespace, job, region) (
+            increase(fogbroker_expected_requests_total{job="fogbroker"}[1d])
+          ) >= 100
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: Over a day, region {{ $labels.region }} earned under half or over twice what was expected.
+          action: If the number of requests is as expected, the deadlines or the holds are not. Run `fogbroker fit` on recent traffic, and `fogbroker simulate` on the result.

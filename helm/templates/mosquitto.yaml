@@ -1,0 +1,102 @@
+{{- define "fogbroker.mosquittoConfig" -}}
+{{ .Files.Get "files/mosquitto.conf" }}
+listener 1883 0.0.0.0
+password_file /mosquitto/run/passwords
+persistent_client_expiration 7d
+{{ .Values.mosquitto.extraConfig }}
+{{- end }}
+{{- if include "fogbroker.hasMosquitto" . }}
+{{- $self := list . "mosquitto" }}
+{{- $password := include "fogbroker.mosquittoPassword" . | fromYaml }}
+{{- if not .Values.mosquitto.passwordSecret.name }}
+apiVersion: v1
+kind: Secret
+metadata:
+  {{- include "fogbroker.metadata" $self | nindent 2 }}
+data:
+  password: {{ lookup "v1" "Secret" .Release.Namespace $password.name | dig "data" "password" (randAlphaNum 32 | b64enc) | quote }}
+{{- end }}
+---
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "fogbroker.metadata" $self | nindent 2 }}
+data:
+  mosquitto.conf: |
+    {{- include "fogbroker.mosquittoConfig" . | trim | nindent 4 }}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "fogbroker.metadata" $self | nindent 2 }}
+spec:
+  replicas: 1
+  strategy:
+    # Two at once would each have some of the clients.
+    type: Recreate
+  selector:
+    matchLabels:
+      {{- include "fogbroker.selector" $self | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "fogbroker.selector" $self | nindent 8 }}
+      annotations:
+        checksum/config: {{ include "fogbroker.mosquittoConfig" . | sha256sum | quote }}
+    spec:
+      {{- include "fogbroker.pod" . | nindent 6 }}
+      containers:
+        - name: mosquitto
+          image: {{ quote .Values.mosquitto.image }}
+          {{- include "fogbroker.restricted" . | nindent 10 }}
+          command:
+            - sh
+            - -ec
+            - |
+              umask 077
+              printf 'fogbroker:%s\n' "`cat /mosquitto/secret/password`" >/mosquitto/run/passwords
+              mosquitto_passwd -U /mosquitto/run/passwords
+              exec mosquitto -c /mosquitto/config/mosquitto.conf
+          ports:
+            - { name: mqtt, containerPort: 1883 }
+          {{- range list "startupProbe" "livenessProbe" "readinessProbe" }}
+          {{ . }}:
+            {{- merge (dict "tcpSocket" (dict "port" "mqtt")) (get $.Values .) | toYaml | nindent 12 }}
+          {{- end }}
+          resources:
+            {{- toYaml .Values.mosquitto.resources | nindent 12 }}
+          volumeMounts:
+            - { name: config, mountPath: /mosquitto/config, readOnly: true }
+            - { name: secret, mountPath: /mosquitto/secret, readOnly: true }
+            - { name: run, mountPath: /mosquitto/run }
+            - { name: tmp, mountPath: /tmp }
+      volumes:
+        - name: config
+          configMap:
+            name: {{ include "fogbroker.fullname" . }}-mosquitto
+        - name: secret
+          secret:
+            secretName: {{ quote $password.name }}
+            defaultMode: 288  # 0440
+            items:
+              - { key: {{ quote $password.key }}, path: password }
+        - name: run
+          emptyDir: { medium: Memory, sizeLimit: 1Mi }
+        - name: tmp
+          emptyDir: { medium: Memory, sizeLimit: 1Mi }
+---
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "fogbroker.metadata" $self | nindent 2 }}
+  {{- with .Values.mosquitto.service.annotations }}
+  annotations:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
+spec:
+  type: {{ .Values.mosquitto.service.type }}
+  selector:
+    {{- include "fogbroker.selector" $self | nindent 4 }}
+  ports:
+    - { name: mqtt, port: 1883, targetPort: mqtt }
+{{- end }}

@@ -1,0 +1,12 @@
+{{- /* The first region that the configuration names. A quote crosses the transport, and changes nothing. */}}
+{{- $region := regexFind "(?m)^[[\\s]*regions\\.[\"']?[A-Za-z0-9_-]+" (include "fogbroker.config" .) | splitList "." | last | trimAll "\"'" }}
+apiVersion: v1
+kind: Pod
+metadata:
+  {{- include "fogbroker.metadata" (list . "test") | nindent 2 }}
+  annotations:
+    helm.sh/hook: test
+    helm.sh/hook-delete-policy: before-hook-creation
+spec:
+  activeDeadlineSeconds: 180
+  {{- include "fogbroker.clientPod" (list . "quote" (list "quote" "--region" $region "--deadline-ms" "10")) | nindent 2 }}

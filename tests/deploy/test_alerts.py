@@ -1,0 +1,112 @@
+"""Each alert fires on its fault, alone, and none fires on a healthy service."""
+
+import pytest
+import yaml
+
+from tests.deploy.chart import CHART
+from tests.servers.machine import program, run
+
+RULES = CHART / "files/alerts.yaml"
+ALERTS = [rule for group in yaml.safe_load(RULES.read_text())["groups"] for rule in group["rules"]]
+MINUTES = 90
+
+
+def level(value):
+    return f"{value}+0x{MINUTES}"
+
+
+def each_minute(count):
+    return f"0+{count}x{MINUTES}"
+
+
+def series(name, instance="a", **labels):
+    pairs = {"job": "fogbroker", "instance": instance, **labels}
+    return f"fogbroker_{name}{{{', '.join(f'{key}={value!r}' for key, value in pairs.items())}}}"
+
+
+def of_plant(name, instance="a", **labels):
+    return series(name, instance, region="plant", **labels)
+
+
+def decisions(outcome):
+    return of_plant("decisions_total", outcome=outcome)
+
+
+# Replica a owns the region. Replica b stands by, so it has no link and knows of no node.
+HEALTHY = {
+    series("journal_up"): level(1),
+    series("journal_errors_total"): level(3),
+    series("config_ok"): level(1),
+    of_plant("region_owned"): level(1),
+    of_plant("transport_up", transport="mqtt"): level(1),
+    of_plant("node_up", node="edge"): level(1),
+    of_plant("region_owned", "b"): level(0),
+    of_plant("transport_up", "b", transport="mqtt"): level(0),
+    of_plant("node_up", "b", node="edge"): level(0),
+    decisions("granted"): each_minute(55),
+    decisions("no_capacity"): each_minute(5),
+    decisions("overloaded"): level(7),
+    of_plant("decision_seconds_bucket", le="0.01"): each_minute(60),
+    of_plant("decision_seconds_bucket", le="1.0"): each_minute(60),
+    of_plant("decision_seconds_bucket", le="+Inf"): each_minute(60),
+    of_plant("expected_requests_total"): each_minute(70),
+    of_plant("revenue_total"): each_minute(10),
+    of_plant("expected_revenue_total"): each_minute(12),
+}
+FAULTS = [
+    ("FogbrokerDown", dict.fromkeys(HEALTHY, "_")),
+    ("FogbrokerRegionHasNoOwner", {of_plant("region_owned"): level(0)}),
+    ("FogbrokerJournalFailing", {series("journal_up"): level(0)}),
+    ("FogbrokerJournalFailing", {series("journal_errors_total"): each_minute(1)}),
+    ("FogbrokerTransportLost", {of_plant("transport_up", transport="mqtt"): level(0)}),
+    ("FogbrokerSlowDecisions", {of_plant("decision_seconds_bucket", le="0.01"): each_minute(55)}),
+    ("FogbrokerOverloaded", {decisions("overloaded"): each_minute(500)}),
+    ("FogbrokerConfigurationRefused", {series("config_ok"): level(0)}),
+    ("FogbrokerNodeDown", {of_plant("node_up", node="edge"): level(0)}),
+    ("FogbrokerNoCapacity", {decisions("no_capacity"): each_minute(30)}),
+    ("FogbrokerDemandFarFromModel", {decisions("granted"): each_minute(200)}),
+    ("FogbrokerDemandFarFromModel", {decisions(o): level(0) for o in ("granted", "no_capacity")}),
+    ("FogbrokerRevenueFarFromModel", {of_plant("revenue_total"): each_minute(30)}),
+    ("FogbrokerRevenueFarFromModel", {of_plant("revenue_total"): level(0)}),
+]
+HARMLESS = {
+    "healthy": {},
+    "a takeover": {of_plant("region_owned"): f"1+0x{MINUTES - 1} 0"},
+    "one failed commit": {series("journal_errors_total"): f"0+0x{MINUTES - 3} 1 1 1"},
+    "too few requests to judge": {
+        of_plant("expected_requests_total"): each_minute(0.1),
+        of_plant("revenue_total"): level(0),
+    },
+}
+
+
+def assert_firing(names, changes, folder):
+    inputs = [{"series": key, "values": values} for key, values in (HEALTHY | changes).items()]
+    check = {
+        "expr": 'count by (alertname) (ALERTS{alertstate="firing"})',
+        "eval_time": f"{MINUTES}m",
+        "exp_samples": [{"labels": f'{{alertname="{name}"}}', "value": 1} for name in names],
+    }
+    test = {"interval": "1m", "input_series": inputs, "promql_expr_test": [check]}
+    file = folder / "test.yaml"
+    file.write_text(yaml.safe_dump({"rule_files": [str(RULES)], "tests": [test]}))
+    promtool = program("promtool", install="the package prometheus")
+    assert "SUCCESS" in run(promtool, "test", "rules", file)
+
+
+@pytest.mark.parametrize(("name", "changes"), FAULTS, ids=[name for name, _ in FAULTS])
+def test_a_fault_fires_its_own_alert_and_no_other(name, changes, tmp_path):
+    assert_firing([name], changes, tmp_path)
+
+
+@pytest.mark.parametrize("case", HARMLESS)
+def test_nothing_fires_without_a_fault(case, tmp_path):
+    assert_firing([], HARMLESS[case], tmp_path)
+
+
+def test_every_alert_is_fired_here():
+    assert {alert["alert"] for alert in ALERTS} == {name for name, _ in FAULTS}
+
+
+def test_every_alert_says_what_to_do():
+    assert all(alert["annotations"].keys() == {"summary", "action"} for alert in ALERTS)
