@@ -1,1 +1,56 @@
-"""The messages, topics and clients that connect gateways and nodes to fogbroker."""
+"""The clients that connect gateways and fog nodes to fogbroker.
+
+What this module exports is stable. The modules under it are not.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from fogwire.calls import RequestError as RequestError
+    from fogwire.errors import LinkError as LinkError
+    from fogwire.errors import LinkRefusedError as LinkRefusedError
+    from fogwire.errors import SettingsError as SettingsError
+    from fogwire.gateway import Gateway as Gateway
+    from fogwire.lease import Decline as Decline
+    from fogwire.lease import Lease as Lease
+    from fogwire.messages import Granted as Granted
+    from fogwire.messages import Holding as Holding
+    from fogwire.messages import Quoted as Quoted
+    from fogwire.messages import Released as Released
+    from fogwire.messages import Renewed as Renewed
+    from fogwire.messages import Revoked as Revoked
+    from fogwire.node import Node as Node
+    from fogwire.servers import KafkaServer as KafkaServer
+    from fogwire.servers import MqttServer as MqttServer
+
+# Each is imported on first use, because every start of the `fogbroker` command passes through here.
+_MODULES = {
+    "Decline": "lease",
+    "Gateway": "gateway",
+    "Granted": "messages",
+    "Holding": "messages",
+    "KafkaServer": "servers",
+    "Lease": "lease",
+    "LinkError": "errors",
+    "LinkRefusedError": "errors",
+    "MqttServer": "servers",
+    "Node": "node",
+    "Quoted": "messages",
+    "Released": "messages",
+    "Renewed": "messages",
+    "RequestError": "calls",
+    "Revoked": "messages",
+    "SettingsError": "errors",
+}
+
+if not TYPE_CHECKING:
+    __all__ = list(_MODULES)
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'fogwire' has no attribute {name!r}")
+        return getattr(import_module(f"fogwire.{_MODULES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

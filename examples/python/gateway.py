@@ -1,0 +1,12 @@
+import asyncio
+
+from fogwire import Gateway
+
+
+async def main() -> None:
+    gateway = Gateway("mqtt://127.0.0.1:1883", region="plant", name="robot-7")
+    async with gateway, gateway.lease(deadline_ms=1) as lease:
+        print(f"{lease.node}/{lease.vmi} for {lease.price:.2f}" if lease else lease.reason)
+
+
+asyncio.run(main())

@@ -1,0 +1,166 @@
+"""The client that a fog node runs."""
+
+import asyncio
+import inspect
+import logging
+import math
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Self
+
+from fogwire.codec import decode_order, encode
+from fogwire.connection import Connection, server_at
+from fogwire.errors import SettingsError
+from fogwire.holdings import Change, Holdings
+from fogwire.link import Delivery, Terms
+from fogwire.messages import AskSync, Down, Draining, Holding, NodeStatus, Release, Sync, Up
+from fogwire.servers import Server
+from fogwire.topics import Address, check_name
+
+_MAX_WAITING_CHANGES = 10_000
+"""Past this, orders are passed over, and a `sync` makes up for them when the callbacks catch up."""
+
+_log = logging.getLogger("fogwire")
+
+
+class Node:
+    """One fog node of one region. It is up inside `async with`, and down afterwards.
+
+    `server` is as for `Gateway`. `on_assign(holding)` and `on_revoke(holding, reason)` may be
+    plain or async. They are called one at a time, in order, and once for each lease. If
+    `on_assign` raises, the error is logged and the lease is released.
+    """
+
+    def __init__(
+        self,
+        server: str | Server,
+        region: str,
+        name: str,
+        *,
+        on_assign: Callable[[Holding], object] | None = None,
+        on_revoke: Callable[[Holding, str], object] | None = None,
+        heartbeat_s: float = 2.0,
+    ) -> None:
+        if not 0 < heartbeat_s < math.inf:
+            raise SettingsError("heartbeat_s must be over 0")
+        self.region = check_name(region, "region")
+        self.name = check_name(name, "node")
+        self._on_assign = on_assign
+        self._on_revoke = on_revoke
+        self._heartbeat_s = heartbeat_s
+        self._status = Address(region, "status", name)
+        self._state: Up | Draining | Down = Up()
+        self._holdings = Holdings()
+        self._releasing: set[str] = set()
+        self._changes: asyncio.Queue[Change] = asyncio.Queue()
+        self._synced = asyncio.Event()
+        self._tasks: list[asyncio.Task[None]] = []
+        terms = Terms(
+            subscriptions=[Address(region, "nodes", name)],
+            destinations=[self._status],
+            will=(self._status, encode(Down())),
+        )
+        self._connection = Connection(
+            server_at(server), terms, on_deliveries=self._hear, on_connect=self._on_connect
+        )
+
+    async def __aenter__(self) -> Self:
+        self._state = Up()
+        await self._connection.__aenter__()
+        self._tasks = [asyncio.create_task(work) for work in (self._beat(), self._call_back())]
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        for task in self._tasks:
+            task.cancel()
+        self._become(Down())
+        await self._connection.__aexit__()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    @property
+    def leases(self) -> Mapping[str, Holding]:
+        """What the node should hold now, by lease id."""
+        return MappingProxyType(dict(self._holdings.leases))
+
+    async def serve_forever(self) -> None:
+        """Wait until cancelled. Raises `LinkRefusedError` if the server shuts the node out."""
+        await asyncio.wait([self._connection.task])
+        self._connection.check()
+
+    async def wait_synced(self) -> None:
+        """Wait until the broker has heard of this node, and has said what it should hold."""
+        synced = asyncio.create_task(self._synced.wait())
+        try:
+            await asyncio.wait([synced, self._connection.task], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            synced.cancel()
+        self._connection.check()
+
+    def drain(self) -> None:
+        """Keep the present leases, and take no more."""
+        self._become(Draining())
+
+    def resume(self) -> None:
+        """Take leases again after `drain`."""
+        self._become(Up())
+
+    def release(self, lease_id: str) -> None:
+        """End a lease of this node's. `on_revoke` is called once the broker has done so."""
+        self._releasing.add(lease_id)
+        self._say(Release(lease_id=lease_id))
+
+    def _become(self, state: Up | Draining | Down) -> None:
+        self._state = state
+        self._say(state)
+
+    def _say(self, *statuses: NodeStatus) -> None:
+        self._connection.publish([(self._status, encode(status)) for status in statuses])
+
+    def _on_connect(self) -> None:
+        self._holdings.wants_sync = True
+        self._synced.clear()
+        self._report()
+
+    def _report(self) -> None:
+        """The heartbeat, with whatever else has not been answered yet."""
+        self._releasing &= self._holdings.leases.keys()
+        self._say(self._state, *(Release(lease_id=lease_id) for lease_id in self._releasing))
+        if self._holdings.wants_sync:
+            self._say(AskSync())
+
+    async def _beat(self) -> None:
+        while True:
+            await asyncio.sleep(self._heartbeat_s)
+            self._report()
+
+    def _hear(self, deliveries: list[Delivery]) -> None:
+        holdings = self._holdings
+        has_asked = holdings.wants_sync
+        for delivery in deliveries:
+            order = decode_order(delivery.payload)
+            if self._changes.qsize() >= _MAX_WAITING_CHANGES:
+                holdings.wants_sync = has_asked = True
+            elif order is not None:
+                has_asked &= not isinstance(order, Sync)
+                for change in holdings.follow(order):
+                    self._changes.put_nowait(change)
+        if not holdings.wants_sync:
+            self._synced.set()
+        elif not has_asked:
+            self._say(AskSync())
+
+    async def _call_back(self) -> None:
+        while True:
+            holding, reason = await self._changes.get()
+            try:
+                if reason is None:
+                    outcome = self._on_assign and self._on_assign(holding)
+                else:
+                    outcome = self._on_revoke and self._on_revoke(holding, reason)
+                if inspect.isawaitable(outcome):
+                    await outcome
+            except Exception:
+                callback = "on_assign" if reason is None else "on_revoke"
+                _log.exception("%s failed for lease %s", callback, holding.lease_id)
+                if reason is None:
+                    self.release(holding.lease_id)
