@@ -1,6 +1,7 @@
 """Where a message goes, and how MQTT and Kafka each spell that."""
 
 import re
+from functools import lru_cache
 from typing import Literal
 
 from msgspec import Struct
@@ -46,6 +47,11 @@ class Address(Struct, frozen=True, array_like=True, gc=False):
 
 
 def is_gateway_name(name: str) -> bool:
+    return len(name) <= MAX_GATEWAY_BYTES and _is_topic_level(name)
+
+
+@lru_cache(maxsize=4096)
+def _is_topic_level(name: str) -> bool:
     return _GATEWAY.fullmatch(name) is not None and len(name.encode()) <= MAX_GATEWAY_BYTES
 
 

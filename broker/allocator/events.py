@@ -36,6 +36,9 @@ class Ignored(Struct, frozen=True):
 
     reason: str
     sender: str
+    code: str | None = None
+    """The code of the `error` that it would have got, if it was invalid."""
+    cause: str | None = None
 
 
 Event = (

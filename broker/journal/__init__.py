@@ -1,0 +1,1 @@
+"""The journal: what has been decided, kept in SQLite or PostgreSQL."""

@@ -1,0 +1,160 @@
+"""The journal's tables. The statements are in the SQL that SQLite and PostgreSQL share."""
+
+from dataclasses import dataclass
+
+from msgspec import Struct
+
+from broker.allocator.records import Cancellation, Change, Decline, Lease, NodeRecord
+from broker.errors import BadInputError
+from fogwire.topics import Transport
+
+_REQUEST = """
+    region TEXT NOT NULL,
+    serial BIGINT NOT NULL,
+    transport TEXT NOT NULL,
+    gateway TEXT NOT NULL,
+    request_id TEXT NOT NULL,"""
+_TERMS = """
+    deadline_ms DOUBLE PRECISION NOT NULL,
+    max_price DOUBLE PRECISION,
+    valid_until DOUBLE PRECISION,
+    task_digest BIGINT NOT NULL,"""
+
+MIGRATIONS: tuple[tuple[str, ...], ...] = (
+    (
+        "CREATE TABLE fog_journal (id TEXT NOT NULL, format BIGINT NOT NULL)",
+        """CREATE TABLE fog_regions (
+            region TEXT PRIMARY KEY,
+            epoch BIGINT NOT NULL,
+            progress TEXT NOT NULL,
+            positions TEXT NOT NULL
+        ) /* WITHOUT ROWID */""",
+        f"""CREATE TABLE fog_leases ({_REQUEST}{_TERMS}
+            task TEXT,
+            lease_id TEXT NOT NULL,
+            node TEXT NOT NULL,
+            vmi TEXT NOT NULL,
+            delay_ms DOUBLE PRECISION NOT NULL,
+            price DOUBLE PRECISION NOT NULL,
+            qoe DOUBLE PRECISION NOT NULL,
+            granted_at DOUBLE PRECISION NOT NULL,
+            first_expires_at DOUBLE PRECISION,
+            began_s DOUBLE PRECISION NOT NULL,
+            due_s DOUBLE PRECISION,
+            ended_at DOUBLE PRECISION,
+            end_reason TEXT,
+            end_serial BIGINT,
+            PRIMARY KEY (region, serial)
+        ) /* WITHOUT ROWID */""",
+        "CREATE INDEX fog_leases_by_end ON fog_leases (region, end_serial)",
+        f"""CREATE TABLE fog_declines ({_REQUEST}{_TERMS}
+            reason TEXT NOT NULL,
+            fallback TEXT,
+            at DOUBLE PRECISION NOT NULL,
+            PRIMARY KEY (region, serial)
+        ) /* WITHOUT ROWID */""",
+        f"""CREATE TABLE fog_cancellations ({_REQUEST}
+            at DOUBLE PRECISION NOT NULL,
+            PRIMARY KEY (region, serial)
+        ) /* WITHOUT ROWID */""",
+        """CREATE TABLE fog_changes (
+            region TEXT NOT NULL,
+            serial BIGINT NOT NULL,
+            at DOUBLE PRECISION NOT NULL,
+            node TEXT,
+            body TEXT NOT NULL,
+            PRIMARY KEY (region, serial)
+        )""",
+        """CREATE TABLE fog_nodes (
+            region TEXT NOT NULL,
+            node TEXT NOT NULL,
+            state TEXT NOT NULL,
+            seq BIGINT NOT NULL,
+            grace_due_s DOUBLE PRECISION,
+            PRIMARY KEY (region, node)
+        ) /* WITHOUT ROWID */""",
+        """CREATE TABLE fog_outbox (
+            region TEXT NOT NULL,
+            transport TEXT NOT NULL,
+            number BIGINT NOT NULL,
+            letters TEXT NOT NULL,
+            PRIMARY KEY (region, transport, number)
+        )""",
+    ),
+)
+"""Entry n takes a journal from format n to format n + 1, in one transaction. A released entry
+never changes. SQLite alone reads what is in a comment."""
+
+FORMAT = len(MIGRATIONS)
+
+
+class RegionRow(Struct, frozen=True):
+    region: str
+    epoch: int
+    progress: str
+    """`Progress` as JSON."""
+    positions: str
+    """The next Kafka offset of each topic, as JSON."""
+
+
+class OutboxRow(Struct, frozen=True):
+    """The messages of one batch, kept until the server has confirmed them."""
+
+    region: str
+    transport: Transport
+    number: int
+    letters: str
+    """A line for each: its channel, its name and its JSON, with tabs between."""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    name: str
+    record: type[Struct]
+    key: tuple[str, ...] = ("region", "serial")
+    changing: tuple[str, ...] = ()
+    """The columns that a later write of the same key may change."""
+
+    @property
+    def columns(self) -> str:
+        return ", ".join(self.record.__struct_fields__)
+
+    @property
+    def on_conflict(self) -> str:
+        """Writing a batch twice does no harm, so a commit of unknown fate can be tried again."""
+        updates = ", ".join(f"{column} = excluded.{column}" for column in self.changing)
+        action = f"UPDATE SET {updates}" if updates else "NOTHING"
+        return f"ON CONFLICT ({', '.join(self.key)}) DO {action}"
+
+
+REGIONS = Table("fog_regions", RegionRow, ("region",))
+LEASES = Table(
+    "fog_leases", Lease, changing=("task", "due_s", "ended_at", "end_reason", "end_serial")
+)
+DECLINES = Table("fog_declines", Decline)
+CANCELLATIONS = Table("fog_cancellations", Cancellation)
+CHANGES = Table("fog_changes", Change)
+NODES = Table("fog_nodes", NodeRecord, ("region", "node"), ("state", "seq", "grace_due_s"))
+OUTBOX = Table("fog_outbox", OutboxRow, ("region", "transport", "number"))
+
+RECORD_TABLES = (LEASES, DECLINES, CANCELLATIONS, CHANGES, NODES, OUTBOX)
+
+
+def pending_migrations(found: int, where: str) -> list[str]:
+    """The statements that bring a journal of format `found` (0 if there is none) up to date."""
+    if found > FORMAT:
+        raise BadInputError(
+            f"{where} is a journal of format {found}, from a later fogbroker; this one reads up "
+            f"to format {FORMAT}, and has left it untouched"
+        )
+    return [statement for step in MIGRATIONS[found:] for statement in step]
+
+
+def require_current(found: int, where: str) -> None:
+    """For those who only read."""
+    if pending_migrations(found, where):
+        raise BadInputError(
+            f"{where} is a journal of format {found}: run `fogbroker serve` once to upgrade it"
+            if found
+            else f"{where} holds no fogbroker journal"
+        )

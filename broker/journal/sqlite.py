@@ -1,0 +1,177 @@
+"""The journal in one SQLite file, with one process writing to it."""
+
+import asyncio
+import contextlib
+import os
+import secrets
+import sqlite3
+from collections.abc import AsyncIterator, Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from msgspec.structs import astuple
+
+from broker.errors import BadInputError, RunFailedError
+from broker.journal.database import Database, JournalUnavailableError, Row, Write
+from broker.journal.schema import FORMAT, RECORD_TABLES, pending_migrations, require_current
+
+_INSERTS = {
+    table: f"INSERT INTO {table.name} ({table.columns}) "
+    f"VALUES ({', '.join('?' * len(table.record.__struct_fields__))}) {table.on_conflict}"
+    for table in RECORD_TABLES
+}
+_ADVANCE = "UPDATE fog_regions SET progress = ?3, positions = ?4 WHERE region = ?1 AND epoch = ?2"
+_EMPTY_OUTBOX = "DELETE FROM fog_outbox WHERE region = ? AND transport = ? AND number <= ?"
+_WAL_BYTES = 64 * 1024 * 1024
+
+
+class SqliteDatabase(Database):
+    kind = "sqlite"
+
+    def __init__(self, path: str, *, writable: bool) -> None:
+        super().__init__(path, writable=writable)
+        self._path = Path(os.path.realpath(Path(path).expanduser()))
+        self._opened = contextlib.ExitStack()
+        self._turn = asyncio.Lock()
+        self._committer = ThreadPoolExecutor(1, "journal")
+
+    async def open(self) -> None:
+        if self._path.is_dir():
+            raise BadInputError(f"{self.where} is a folder; the journal is a file")
+        if not (self._path.parent.is_dir() if self.writable else self._path.exists()):
+            missing = "the folder of" if self.writable else "the journal"
+            raise BadInputError(f"{missing} {self.where} does not exist")
+        try:
+            found = self._format() if self._path.exists() else 0
+            if self.writable:
+                pending_migrations(found, self.where)
+                self._lock()
+                self._connection = self._connect(self._path, "rwc")
+                self._prepare(found)
+            else:
+                require_current(found, self.where)
+                self._connection = self._connect(self._path, "ro")
+            self.journal_id = self._connection.execute("SELECT id FROM fog_journal").fetchone()[0]
+        except sqlite3.OperationalError as error:
+            raise RunFailedError(f"cannot open the journal {self.where}: {error}") from None
+        except sqlite3.DatabaseError as error:
+            raise BadInputError(f"{self.where} is not a fogbroker journal: {error}") from None
+
+    async def close(self) -> None:
+        self._committer.shutdown()
+        self._opened.close()
+
+    async def fetch(self, statement: str, *parameters: object) -> list[Row]:
+        # Long scans come a page at a time, and other regions are served between pages.
+        await asyncio.sleep(0)
+        async with self._turn:
+            try:
+                return self._connection.execute(statement, parameters).fetchall()
+            except sqlite3.DatabaseError as error:
+                raise JournalUnavailableError(f"cannot read {self.where}: {error}") from None
+
+    async def execute(self, statement: str, *parameters: object) -> int:
+        async with self._transaction() as connection:
+            return connection.execute(statement, parameters).rowcount
+
+    async def write(self, writes: Sequence[Write]) -> set[str]:
+        accepted = set()
+        async with self._transaction() as connection:
+            for write in writes:
+                if connection.execute(_ADVANCE, astuple(write.region)).rowcount:
+                    region = write.region.region
+                    accepted.add(region)
+                    for transport, number in write.confirmed.items():
+                        connection.execute(_EMPTY_OUTBOX, (region, transport, number))
+                    for table, records in write.records.items():
+                        connection.executemany(_INSERTS[table], map(astuple, records))
+        return accepted
+
+    async def share_out(self, wanted: Collection[str]) -> set[str]:
+        self.held.update(wanted)
+        return set(wanted)
+
+    def copy_to(self, target: Path) -> None:
+        """Write a consistent copy, beside a running service too."""
+        try:
+            self._connection.execute("VACUUM INTO ?", (str(target),))
+        except sqlite3.DatabaseError as error:
+            raise RunFailedError(f"cannot copy {self.where}: {error}") from None
+
+    @contextlib.asynccontextmanager
+    async def _transaction(self) -> AsyncIterator[sqlite3.Connection]:
+        # Statements only touch cached pages, and run here: in a thread, each row would have to
+        # win the interpreter back from a busy event loop. The commit waits for the disk, so it
+        # runs in a thread.
+        async with self._turn:
+            connection = self._connection
+            try:
+                connection.execute("BEGIN IMMEDIATE")
+                yield connection
+                await self._commit()
+            except sqlite3.DatabaseError as error:
+                raise JournalUnavailableError(f"cannot write to {self.where}: {error}") from None
+            finally:
+                if connection.in_transaction:
+                    with contextlib.suppress(sqlite3.DatabaseError):
+                        connection.rollback()
+
+    async def _commit(self) -> None:
+        committing = self._committer.submit(self._connection.commit)
+        try:
+            await asyncio.wrap_future(committing)
+        except asyncio.CancelledError:
+            # The connection must not pass to its next user while the thread still has it.
+            if not committing.cancel():
+                committing.exception()
+            raise
+
+    def _connect(self, path: Path, mode: str) -> sqlite3.Connection:
+        connection = sqlite3.connect(
+            f"{path.as_uri()}?mode={mode}",
+            uri=True,
+            isolation_level=None,
+            check_same_thread=False,
+            timeout=10 if mode == "ro" else 0.1,
+        )
+        self._opened.callback(connection.close)
+        return connection
+
+    def _format(self) -> int:
+        """Looked up read-only, so that a file that is not ours to open stays as it is."""
+        with contextlib.closing(self._connect(self._path, "ro")) as connection:
+            tables = {name for (name,) in connection.execute("SELECT name FROM sqlite_master")}
+            if not tables:
+                return 0
+            if "fog_journal" not in tables:
+                raise BadInputError(f"{self.where} is a SQLite file, but not a fogbroker journal")
+            return int(connection.execute("SELECT format FROM fog_journal").fetchone()[0])
+
+    def _lock(self) -> None:
+        # A second database, held exclusively, is a lock that works wherever SQLite does, and that
+        # the system lifts when the process dies. Readers of the journal never meet it.
+        lock = self._connect(self._path.with_name(f"{self._path.name}.lock"), "rwc")
+        try:
+            lock.execute("PRAGMA journal_mode = OFF")
+            lock.execute("BEGIN EXCLUSIVE")
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                raise
+            raise RunFailedError(
+                f"the journal {self.where} is in use by another fogbroker: a SQLite file has one "
+                "writer, and replicas need PostgreSQL"
+            ) from None
+
+    def _prepare(self, found: int) -> None:
+        connection = self._connection
+        connection.execute("PRAGMA journal_mode = WAL")
+        connection.execute("PRAGMA synchronous = FULL")
+        connection.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES}")
+        if statements := pending_migrations(found, self.where):
+            connection.execute("BEGIN IMMEDIATE")
+            for statement in statements:
+                connection.execute(statement.replace("/*", "").replace("*/", ""))
+            if not found:
+                connection.execute("INSERT INTO fog_journal VALUES (?, 0)", (secrets.token_hex(8),))
+            connection.execute("UPDATE fog_journal SET format = ?", (FORMAT,))
+            connection.commit()

@@ -1,0 +1,110 @@
+"""The regions of one process: which it owns, and the task that runs each."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import structlog
+
+from broker.allocator.commands import Configure
+from broker.journal.database import JournalUnavailableError, NotOwnerError
+from broker.service.tally import Tally
+from broker.service.tenure import Surroundings, Tenure
+
+_STOP_S = 1.5
+
+_log = structlog.get_logger()
+
+
+@dataclass
+class Region:
+    configure: Configure
+    tally: Tally
+    task: asyncio.Task[None] | None = None
+    tenure: Tenure | None = None
+    """Set once the task has claimed the region."""
+
+    @property
+    def ready(self) -> bool:
+        """A standby is ready, and an owner is when it can hear and record."""
+        return self.task is None or (self.tenure is not None and self.tenure.ready)
+
+
+class Regions:
+    def __init__(self, around: Surroundings, on_journal_error: Callable[[Exception], None]) -> None:
+        self.by_name: dict[str, Region] = {}
+        self._around = around
+        self._on_journal_error = on_journal_error
+        self._removed: dict[str, Region] = {}
+
+    def configure(self, configured: dict[str, Configure]) -> None:
+        for name in self.by_name.keys() - configured.keys():
+            removed = self._removed[name] = self.by_name.pop(name)
+            if removed.tenure is not None:
+                removed.tenure.stop()
+        for name, configure in configured.items():
+            region = self.by_name.get(name) or self._removed.pop(name, None)
+            if region is None:
+                region = Region(configure, Tally(_log.bind(region=name)))
+            elif region.configure is not configure:
+                region.configure = configure
+                if region.tenure is not None:
+                    region.tenure.inbox.put(configure)
+            self.by_name[name] = region
+
+    async def share_out(self) -> None:
+        """Run the regions that are ours now, and hand over the rest. A task's crash is raised."""
+        database = self._around.journal.database
+        for region in self.by_name.values():
+            if region.task is not None and region.task.done():
+                region.task.result()
+                region.task = None
+        try:
+            ours = await database.share_out(list(self.by_name))
+        except JournalUnavailableError:
+            await self.stop(gently=False)
+            raise
+        leaving = [r for name, r in self.by_name.items() if name not in ours]
+        removed, self._removed = self._removed, {}
+        await asyncio.gather(*(_stop(region) for region in [*leaving, *removed.values()]))
+        for name in database.held - ours:
+            await database.let_go(name)
+        for name, region in self.by_name.items():
+            if name in ours and region.task is None:
+                region.task = asyncio.create_task(self._own(name, region))
+
+    async def stop(self, *, gently: bool = True) -> None:
+        regions = [*self.by_name.values(), *self._removed.values()]
+        await asyncio.gather(*(_stop(region, gently) for region in regions))
+
+    async def _own(self, name: str, region: Region) -> None:
+        log = _log.bind(region=name)
+        try:
+            claim = await self._around.journal.claim(name)
+            tenure = Tenure(self._around, region.configure, claim, region.tally, log)
+            log.info("owning the region", epoch=claim.epoch, leases=len(claim.snapshot.leases))
+            del claim
+            region.tenure = tenure
+            await tenure.run()
+            log.info("gave up the region")
+        except* NotOwnerError:
+            log.warning("another replica owns the region now")
+        except* JournalUnavailableError as errors:
+            self._on_journal_error(errors.exceptions[0])
+        finally:
+            region.tenure = None
+
+
+async def _stop(region: Region, gently: bool = True) -> None:
+    task = region.task
+    if task is None:
+        return
+    if gently and region.tenure is not None and region.tenure.recording:
+        region.tenure.stop()
+        await asyncio.wait([task], timeout=_STOP_S)
+    task.cancel()
+    await asyncio.wait([task])
+    region.task = None
+    with contextlib.suppress(asyncio.CancelledError):
+        task.result()

@@ -1,0 +1,190 @@
+"""The whole service in one process: its journal, its regions and its configuration."""
+
+import asyncio
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+
+import structlog
+
+from broker.errors import BadInputError, RunFailedError
+from broker.journal.database import JournalUnavailableError, database_at
+from broker.journal.journal import Journal
+from broker.service.configuration import Configuration
+from broker.service.port import Connector
+from broker.service.regions import Regions
+from broker.service.tally import Histogram
+from broker.service.tenure import Surroundings
+from fogwire.connect import link_to
+from fogwire.errors import LinkError, LinkRefusedError
+from fogwire.link import Terms
+from fogwire.servers import Server
+
+_SHARE_EVERY_S = 0.2
+
+_log = structlog.get_logger()
+
+
+class JournalHealth:
+    def __init__(self) -> None:
+        self.error: str | None = "not opened yet"
+        self.errors = 0
+        self.commit_time = Histogram()
+
+    def failed(self, error: Exception) -> None:
+        self.errors += 1
+        if self.error != str(error):
+            self.error = str(error)
+            _log.error("cannot record, so nothing is decided; trying again", cause=self.error)
+
+    def worked(self) -> None:
+        if self.error is not None and self.errors:
+            _log.info("recording again")
+        self.error = None
+
+    def committed(self, seconds: float, error: Exception | None) -> None:
+        if error is None:
+            self.commit_time.observe(seconds)
+            self.worked()
+        else:
+            self.failed(error)
+
+
+class Service:
+    """Use it in `async with`, which reads the file and opens the journal; then await `run`."""
+
+    def __init__(self, config: Path, servers: Sequence[Server], state: str) -> None:
+        self.servers = {server.transport: server for server in servers}
+        self.configuration = Configuration(config, self.servers.keys())
+        self.health = JournalHealth()
+        self.journal = Journal(database_at(state, writable=True), self.health.committed)
+        connectors = {t: Connector(partial(link_to, s)) for t, s in self.servers.items()}
+        self.regions = Regions(Surroundings(self.journal, connectors), self.health.failed)
+        self._first = self.configuration.read()
+        self._serving = False
+        self._stopping = asyncio.Event()
+
+    async def __aenter__(self) -> "Service":
+        try:
+            await self._open_journal()
+        except BaseException:
+            await self.journal.database.close()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.journal.settle()
+        await self.journal.database.close()
+
+    def why_not_ready(self) -> list[str]:
+        reasons = [] if self._serving else ["starting or stopping"]
+        if self.health.error is not None:
+            reasons.append(f"cannot record: {self.health.error}")
+        waiting = [name for name, region in self.regions.by_name.items() if not region.ready]
+        if waiting and not reasons:
+            reasons.append(f"not listening in {', '.join(waiting)}")
+        return reasons
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    async def run(self) -> None:
+        """Serve until `stop`. If any part fails for good, its error ends the whole."""
+        try:
+            async with asyncio.TaskGroup() as group:
+                serving = group.create_task(self._serve())
+                await self._stopping.wait()
+                serving.cancel()
+        except* (BadInputError, RunFailedError, LinkError) as errors:
+            error: BaseException = errors
+            while isinstance(error, BaseExceptionGroup):
+                error = error.exceptions[0]
+            raise error from None
+
+    async def _serve(self) -> None:
+        try:
+            async with asyncio.TaskGroup() as group:
+                for server in self.servers.values():
+                    group.create_task(_try_credentials(server))
+                await self._start()
+                group.create_task(self._reload_on_change())
+                await self._share_regions()
+        finally:
+            self._serving = False
+            await self.regions.stop()
+
+    async def _open_journal(self) -> None:
+        try:
+            await self.journal.database.open()
+            self.health.worked()
+        except JournalUnavailableError as error:
+            self.health.failed(error)
+
+    async def _start(self) -> None:
+        while True:
+            try:
+                if self.health.error is None:
+                    await self._refuse_to_strand_leases(self._first)
+                    configured = await self.configuration.first_plans(self._first, self.journal)
+                    break
+            except JournalUnavailableError as error:
+                if self.journal.database.kind == "sqlite":
+                    raise
+                self.health.failed(error)
+            await asyncio.sleep(1)
+            await self._open_journal()
+        self.configuration.regions = configured
+        self.regions.configure(configured)
+
+    async def _share_regions(self) -> None:
+        while True:
+            try:
+                await self.regions.share_out()
+                if all(r.task is None for r in self.regions.by_name.values()):
+                    self.health.worked()
+                self._serving = True
+            except JournalUnavailableError as error:
+                self.health.failed(error)
+            await asyncio.sleep(_SHARE_EVERY_S)
+
+    async def _reload_on_change(self) -> None:
+        configuration = self.configuration
+        while True:
+            await configuration.changed()
+            try:
+                configured = await configuration.next_plans()
+                if configuration.regions.keys() - configured.keys():
+                    await self._refuse_to_strand_leases(configured)
+            except (BadInputError, RunFailedError) as error:
+                configuration.error = str(error)
+                _log.error("the configuration is refused; the old one stays", cause=str(error))
+                continue
+            configuration.regions, configuration.error = configured, None
+            self.regions.configure(configured)
+            _log.info("reloaded the configuration", regions=len(configured))
+
+    async def _refuse_to_strand_leases(self, kept: Mapping[str, object]) -> None:
+        counts = await self.journal.live_lease_counts()
+        for name in await self.journal.database.served_elsewhere(counts.keys() - kept.keys()):
+            del counts[name]
+        # No await from here on, so no lease can be granted between this check and the removal.
+        for name, region in self.regions.by_name.items():
+            if region.tenure is not None:
+                counts[name] = len(region.tenure.allocator.state.inventory.leases)
+        for name, count in counts.items():
+            if count and name not in kept:
+                raise BadInputError(
+                    f"{self.configuration.path}: regions.{name} is missing, and has {count} live "
+                    f"lease{'s' * (count > 1)} in {self.journal.database.where}: keep the region "
+                    "until they end, or use another --state"
+                )
+
+
+async def _try_credentials(server: Server) -> None:
+    """A standby connects to nothing, so it would learn of a wrong password only when needed."""
+    try:
+        async with link_to(server, Terms()):
+            pass
+    except LinkError as error:
+        if isinstance(error, LinkRefusedError):
+            raise

@@ -1,0 +1,255 @@
+"""One process's ownership of one region, from its claim until it stops or is shut out.
+
+Each step takes a batch through the whole pipeline: decode, decide, record, publish, acknowledge.
+"""
+
+import asyncio
+import contextlib
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from hashlib import blake2b
+from typing import Any
+
+from broker.allocator.allocator import Allocator, random_lease_id
+from broker.allocator.commands import Configure, Expire, Pause, Resync, Skew
+from broker.allocator.events import Event, LeaseGranted, Shed
+from broker.allocator.records import Decline
+from broker.journal.batch import Batch, unpack
+from broker.journal.database import JournalUnavailableError
+from broker.journal.journal import Claim, Journal
+from broker.service.clock import Clock
+from broker.service.inbox import Arrived, CaughtUp, Inbox, Item, Opened
+from broker.service.intake import take_in
+from broker.service.port import STALL_S, Connector, Port
+from broker.service.tally import Tally
+from fogwire.errors import LinkError
+from fogwire.link import Terms
+from fogwire.topics import ANY, TRANSPORTS, Address, Transport
+
+_IDLE_S = 0.4
+_HEARTBEAT_S = 1.0
+"""While timers run, the time is recorded this often, so a successor knows when they stopped."""
+_RETRY_S = 0.25
+_PRUNE_EVERY_S = 30.0
+_FAREWELL_S = 0.5
+_DECISIONS = frozenset({Decline, LeaseGranted, Shed})
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What the regions of one process share."""
+
+    journal: Journal
+    connectors: Mapping[Transport, Connector]
+    new_clock: Callable[[], Clock] = Clock
+    new_lease_id: Callable[[], str] = random_lease_id
+
+
+class Tenure:
+    def __init__(
+        self, around: Surroundings, configure: Configure, claim: Claim, tally: Tally, log: Any
+    ) -> None:
+        self.region = configure.config.name
+        self.epoch = claim.epoch
+        self.inbox = Inbox()
+        self.recording = True
+        self._journal = around.journal
+        self._tally = tally
+        self._clock = around.new_clock()
+        self._clock.not_before(claim.snapshot.progress.now)
+        self.ports = {
+            transport: Port(
+                connector,
+                partial(self._terms, transport),
+                self.inbox,
+                self._clock,
+                log.bind(transport=transport),
+            )
+            for transport, connector in around.connectors.items()
+        }
+        self._stepped_at = self._clock.now()
+        self._recorded = claim.snapshot.progress
+        self.allocator = Allocator(configure, self._stepped_at, claim.snapshot, around.new_lease_id)
+        self._positions = claim.positions
+        self._emptied: dict[Transport, int] = {}
+        self._stopping = False
+        self._number = claim.outbox[-1].number if claim.outbox else 0
+        for row in claim.outbox:
+            if row.transport in self.ports:
+                self.ports[row.transport].outbox.post(row.number, unpack(row))
+
+    @property
+    def ready(self) -> bool:
+        return self.recording and all(port.ready for port in self.ports.values())
+
+    def stop(self) -> None:
+        """Finish the batch in hand and say goodbye. What still waits is left to a successor."""
+        self._stopping = True
+        self.inbox.stir()
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(port.run()) for port in self.ports.values()]
+            tasks.append(group.create_task(self._prune()))
+            while not self._stopping:
+                if any(port.outbox.full for port in self.ports.values()):
+                    await asyncio.sleep(0.01)
+                    continue
+                await self._step(self.inbox.take())
+                await self.inbox.wait(self._idle_s())
+            await self._say_farewell()
+            for task in tasks:
+                task.cancel()
+
+    def _idle_s(self) -> float:
+        due = min(map(self.allocator.next_due, TRANSPORTS))
+        return min(max(due - self._stepped_at, 0.02), _IDLE_S)
+
+    async def _step(self, items: list[Item]) -> None:
+        now = self._clock.now()
+        events = self._pass_time(now)
+        received_at: list[float] = []
+        for item in items:
+            if isinstance(item, Arrived):
+                self._decide(item, now, events, received_at)
+            else:
+                events += self._follow(item, now)
+        events += self._watch_timers(now)
+        batch = Batch(self._number + 1, events)
+        if items or events or self._heartbeat_is_due(now):
+            await self._record(batch)
+        for transport, letters in batch.letters.items():
+            self.ports[transport].outbox.post(batch.number, letters)
+        for item in items:
+            if isinstance(item, Arrived):
+                item.link.acknowledge(item.deliveries)
+                self._tally.commands += len(item.deliveries)
+            elif isinstance(item, Opened):
+                self.ports[item.link.transport].ready_link = item.link
+        published_at = self._clock.monotonic()
+        for moment in received_at:
+            self._tally.latency.observe(published_at - moment)
+        self._tally.count(events)
+
+    def _pass_time(self, now: float) -> list[Event]:
+        handle = self.allocator.handle
+        since, self._stepped_at = self._stepped_at, now
+        events = handle(Skew(self._clock.lead_s), now)
+        for transport, port in self.ports.items():
+            if seconds := port.outage_s(now, since if now - since > STALL_S else None):
+                events += handle(Pause(transport, seconds), now)
+        self._tally.expect(self.allocator.state.inventory, since, now)
+        return events
+
+    def _decide(
+        self, arrived: Arrived, now: float, events: list[Event], received_at: list[float]
+    ) -> None:
+        allocator, transport, shed = self.allocator, arrived.link.transport, arrived.shed
+        for delivery in arrived.deliveries:
+            outcome = take_in(allocator, transport, delivery, shed, now)
+            if outcome and type(outcome[0]) in _DECISIONS:
+                received_at.append(delivery.received_at)
+            events += outcome
+        if transport == "kafka":
+            for last in {d.address.channel: d for d in arrived.deliveries}.values():
+                self._positions[last.address.kafka_topic] = last.receipt + 1
+
+    def _follow(self, item: Opened | CaughtUp | Configure, now: float) -> list[Event]:
+        if isinstance(item, Configure):
+            return self.allocator.handle(item, now)
+        transport = item.link.transport
+        if isinstance(item, CaughtUp):
+            return self.allocator.handle(Expire(transport, item.as_of), now)
+        self._positions.update(item.link.first_positions)
+        if transport == self.allocator.state.node_transport:
+            return self.allocator.handle(Resync(), now)
+        return []
+
+    def _watch_timers(self, now: float) -> list[Event]:
+        events: list[Event] = []
+        for transport in TRANSPORTS:
+            if self.allocator.next_due(transport) > now:
+                continue
+            if transport in self.ports:
+                self.ports[transport].ask_to_catch_up()
+            else:
+                events += self.allocator.handle(Expire(transport, now), now)
+        return events
+
+    def _newly_confirmed(self) -> dict[Transport, int]:
+        return {
+            transport: number
+            for transport, port in self.ports.items()
+            if (number := port.outbox.confirmed()) > self._emptied.get(transport, 0)
+        }
+
+    def _heartbeat_is_due(self, now: float) -> bool:
+        if now - self._recorded.now < _HEARTBEAT_S and not self._stopping:
+            return False
+        timers_run = any(self.allocator.next_due(t) < math.inf for t in TRANSPORTS)
+        return timers_run or bool(self._newly_confirmed())
+
+    async def _record(self, batch: Batch) -> None:
+        """The allocator is ahead of the journal now, so nothing else happens until this is in."""
+        # A lease may date from when another transport was served. Its holder cannot be told.
+        for transport in batch.letters.keys() - self.ports.keys():
+            del batch.letters[transport]
+        confirmed = self._newly_confirmed()
+        progress = self.allocator.progress()
+        write = batch.as_write(self.region, self.epoch, progress, self._positions, confirmed)
+        while True:
+            try:
+                await self._journal.commit(write)
+                break
+            except JournalUnavailableError:
+                self.recording = False
+                await asyncio.sleep(_RETRY_S)
+        self.recording = True
+        self._number, self._recorded = batch.number, progress
+        self._emptied.update(confirmed)
+
+    async def _terms(self, transport: Transport) -> Terms:
+        while True:
+            try:
+                await self._journal.confirm(self.region, self.epoch)
+                break
+            except JournalUnavailableError:
+                await asyncio.sleep(_RETRY_S)
+        region, state = self.region, self.allocator.state
+        destinations = [Address(region, "decisions")]
+        if transport == state.node_transport:
+            destinations += [Address(region, "nodes", n) for n in self.allocator.nodes_in_use()]
+            destinations += [Address(region, "cloud")] if state.config.cloud_fallback else []
+        return Terms(
+            subscriptions=[Address(region, "requests", ANY), Address(region, "status", ANY)],
+            destinations=destinations,
+            session=session_name(transport, self._journal.database.journal_id, region),
+            positions=dict(self._positions),
+        )
+
+    async def _prune(self) -> None:
+        while True:
+            progress = self._recorded
+            before = progress.now - self.allocator.state.config.keep_declines_s
+            with contextlib.suppress(JournalUnavailableError):
+                await self._journal.prune(self.region, before, progress)
+            await asyncio.sleep(_PRUNE_EVERY_S)
+
+    async def _say_farewell(self) -> None:
+        """Empty the outbox if that is quick, so that a successor has nothing to say twice."""
+        with contextlib.suppress(TimeoutError, LinkError):
+            async with asyncio.timeout(_FAREWELL_S):
+                for port in self.ports.values():
+                    if port.link is not None:
+                        await port.link.drain()
+        await self._step([])
+
+
+def session_name(transport: Transport, journal_id: str, region: str) -> str:
+    """The MQTT client id or Kafka group id: the same for each owner, unlike any other journal's."""
+    if transport == "kafka":
+        return f"fogbroker.{region}.{journal_id}"
+    # Every MQTT 3.1.1 server takes 23 letters and digits.
+    return "fog" + blake2b(f"{journal_id}/{region}".encode(), digest_size=10).hexdigest()

@@ -1,0 +1,55 @@
+"""`fogbroker serve`."""
+
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from fogcli.options import DEFAULT_HTTP, DEFAULT_STATE, Config, Http, Kafka, Mqtt, State
+
+app = typer.Typer()
+
+
+class LogLevel(StrEnum):
+    debug = "debug"
+    info = "info"
+    warning = "warning"
+    error = "error"
+
+
+@app.command()
+def serve(
+    config: Config,
+    mqtt: Mqtt = None,
+    kafka: Kafka = None,
+    state: State = DEFAULT_STATE,
+    http: Http = DEFAULT_HTTP,
+    embedded_port: Annotated[
+        int | None,
+        typer.Option(
+            min=0,
+            max=65535,
+            metavar="PORT",
+            help="The port of the built-in MQTT server. By default 1883, or else a free one.",
+        ),
+    ] = None,
+    log_level: Annotated[
+        LogLevel, typer.Option(envvar="FOGBROKER_LOG_LEVEL", case_sensitive=False)
+    ] = LogLevel.info,
+) -> None:
+    """Run the broker.
+
+    With neither --mqtt nor --kafka, it starts an MQTT server of its own on loopback. It reloads
+    CONFIG when the file changes or on SIGHUP, and stops on SIGTERM or Ctrl-C.
+    """
+    from broker.errors import BadInputError
+    from broker.service import process
+    from broker.service.logs import configure_logs
+    from fogwire.servers import KafkaServer, MqttServer, Server, split_address
+
+    servers: list[Server] = [MqttServer.from_url(mqtt)] if mqtt else []
+    servers += [KafkaServer.from_address(kafka)] if kafka else []
+    if servers and embedded_port is not None:
+        raise BadInputError("--embedded-port is for the built-in server: drop --mqtt and --kafka")
+    configure_logs(log_level.value)
+    process.serve(config, servers, state, split_address(http, "--http"), embedded_port)
