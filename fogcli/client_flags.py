@@ -1,0 +1,96 @@
+"""What the commands that act as clients share: finding the server, and stopping on a signal."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Literal, TypeVar
+
+from broker.errors import BadInputError
+from fogcli.output import note
+
+if TYPE_CHECKING:
+    import asyncio
+
+DEFAULT_MQTT = "mqtt://127.0.0.1:1883"
+"""Where `fogbroker serve` starts its own MQTT server."""
+
+_Value = TypeVar("_Value")
+
+
+def addresses(mqtt: str | None, kafka: str | None) -> dict[Literal["mqtt", "kafka"], str]:
+    """The servers that were named. A flag for one transport overrides the other's variable."""
+    inherited = mqtt == os.environ.get("FOGBROKER_MQTT"), kafka == os.environ.get("FOGBROKER_KAFKA")
+    if mqtt and kafka and inherited[0] != inherited[1]:
+        mqtt, kafka = (None, kafka) if inherited[0] else (mqtt, None)
+    named: dict[Literal["mqtt", "kafka"], str] = {}
+    if mqtt or not kafka:
+        url = (mqtt or DEFAULT_MQTT).strip()
+        named["mqtt"] = url if "://" in url else f"mqtt://{url}"
+        if not named["mqtt"].startswith(("mqtt://", "mqtts://")):
+            raise BadInputError("--mqtt must look like mqtt://host:1883 or mqtts://host:8883")
+    if kafka:
+        named["kafka"] = f"kafka://{kafka.strip().removeprefix('kafka://')}"
+    return named
+
+
+def one_address(mqtt: str | None, kafka: str | None) -> str:
+    address, *others = addresses(mqtt, kafka).values()
+    if others:
+        raise BadInputError(
+            "both MQTT and Kafka are named: give only one of --mqtt and --kafka, and unset the "
+            "other's FOGBROKER_ variable"
+        )
+    return address
+
+
+def parsed(flag: str, text: str, parse: Callable[[str], _Value]) -> _Value:
+    try:
+        return parse(text)
+    except BadInputError as error:
+        raise BadInputError(f"{flag}: {error}") from None
+
+
+def duration_s(flag: str, text: str) -> float:
+    """A duration over zero. A bare number is in seconds."""
+    from broker.config.units import parse_duration
+
+    seconds = parsed(flag, f"{text}s" if is_number(text) else text, parse_duration)
+    if not seconds:
+        raise BadInputError(f"{flag} must be over zero")
+    return seconds
+
+
+def is_number(text: str) -> bool:
+    return text.strip().replace(".", "", 1).isdecimal()
+
+
+@contextlib.contextmanager
+def stop_on_signal(message: str | None = None) -> Iterator["asyncio.Event"]:
+    """An event that Ctrl-C or SIGTERM sets. A second signal ends the process at once."""
+    import asyncio
+    import signal
+
+    loop, stop = asyncio.get_running_loop(), asyncio.Event()
+    numbers = (signal.SIGINT, signal.SIGTERM)
+
+    def ask_to_stop(*_: object) -> None:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+        loop.call_soon_threadsafe(stop.set)
+        if message:
+            loop.call_soon_threadsafe(note, message)
+
+    earlier = [signal.signal(number, ask_to_stop) for number in numbers]
+    try:
+        yield stop
+    finally:
+        for number, handler in zip(numbers, earlier, strict=True):
+            signal.signal(number, handler)
+
+
+def log_to_stderr() -> None:
+    """Tell of lost connections in one line each, and keep the libraries' own retries quiet."""
+    import logging
+
+    logging.basicConfig(format="note: %(message)s", level=logging.CRITICAL)
+    logging.getLogger("fogwire").setLevel(logging.INFO)

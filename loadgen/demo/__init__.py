@@ -1,0 +1,1 @@
+"""An example region played at speed through the real service, with its nodes and gateways."""

@@ -1,0 +1,1 @@
+"""Load tests: open-loop traffic against a running service, timed and checked."""

@@ -1,0 +1,227 @@
+"""Many gateways on one connection. Requests go when they are due, answered or not.
+
+One task does all the sending, a batch at a time, so that a request costs little.
+"""
+
+import asyncio
+import heapq
+import math
+import time
+from array import array
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import Self
+
+import numpy as np
+
+from fogwire.codec import decode_decision, encode
+from fogwire.connection import Connection, server_at
+from fogwire.link import Delivery, Letter, Terms
+from fogwire.messages import Allocate, Cancel, Release, Renew
+from fogwire.topics import Address
+from loadgen.load.book import Book
+from loadgen.load.outages import Outages
+from loadgen.load.records import Held, Job, Outcome, Progress
+
+_TICK_S = 0.001
+"""Batches are at least this far apart."""
+_IDLE_S = 0.02
+_MAX_BATCH = 2_000
+_MAX_BACKLOG = 20_000
+"""With this much unconfirmed by the server, repeating a request would only add to the queue."""
+_RETRY_S = (1.0, 2.0, 4.0)
+_LEAST_CLEAN_UP_S = 3.0
+_SETTLE_WHEN_STOPPED_S = 1.0
+
+
+class Driver:
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._times_s = array("d", job.schedule.times_s.tobytes())
+        self._deadlines_ms = array("d", job.schedule.deadlines_ms.tobytes())
+        self._addresses = [Address(job.region, "requests", name) for name in job.gateways]
+        self._book = Book(len(job.schedule), self._begin_hold)
+        self._outages = Outages()
+        self._start = 0.0
+        self._sent_at = array("d")
+        self._retries = 0
+        self._retry_queues: list[deque[tuple[float, list[int]]]] = [deque() for _ in _RETRY_S]
+        self._lease_timers: list[tuple[float, str]] = []
+        self._stopped_at = math.inf
+        self._cleaning_up = False
+        terms = Terms(
+            subscriptions=[Address(job.region, "decisions", name) for name in job.gateways],
+            destinations=self._addresses[:1],
+        )
+        self._connection = Connection(
+            server_at(job.address), terms, on_deliveries=self._hear, on_connect=self._on_connect
+        )
+
+    async def __aenter__(self) -> Self:
+        await self._connection.__aenter__()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._connection.__aexit__()
+
+    def stop(self) -> None:
+        """Send no more requests, and clean up."""
+        self._stopped_at = min(self._stopped_at, time.monotonic())
+
+    def progress(self) -> Progress:
+        book, sent = self._book, len(self._sent_at)
+        answered, book.newly_answered = book.newly_answered, []
+        latencies_s = [book.answered_at[n] - self._start - self._times_s[n] for n in answered]
+        decided = sent - len(book.waiting)
+        return Progress(sent, decided, len(book.leases), len(book.live), book.revenue, latencies_s)
+
+    async def run(self, start: float) -> Outcome:
+        """Play the schedule from `start`, which is by `time.monotonic`."""
+        book, settle_s = self._book, self._job.settle_s
+        self._start = start
+        end = start + self._job.schedule.duration_s
+        await self._work(
+            lambda now: (
+                now >= self._stopped_at or (now >= end and len(self._sent_at) == len(self._times_s))
+            )
+        )
+        settled = time.monotonic() + settle_s
+        await self._work(
+            lambda now: (
+                not book.waiting or now >= min(settled, self._stopped_at + _SETTLE_WHEN_STOPPED_S)
+            )
+        )
+        gave_up_at = time.monotonic()
+        self._clean_up(gave_up_at)
+        cleaned = gave_up_at + max(settle_s, _LEAST_CLEAN_UP_S)
+        await self._work(
+            lambda now: now >= cleaned or (not book.live and book.waiting <= book.cancelled)
+        )
+        return self._outcome(gave_up_at)
+
+    async def _work(self, is_done: Callable[[float], bool]) -> None:
+        while not is_done(now := time.monotonic()):
+            self._connection.check()
+            self._connection.publish(
+                [*self._due_for_leases(now), *self._new_requests(now), *self._due_retries(now)]
+            )
+            await asyncio.sleep(self._next_wake(now) - time.monotonic())
+
+    def _next_wake(self, now: float) -> float:
+        wake, sent = now + _IDLE_S, len(self._sent_at)
+        if sent < len(self._times_s) and now < self._stopped_at:
+            wake = min(wake, self._start + self._times_s[sent])
+        if self._lease_timers:
+            wake = min(wake, self._lease_timers[0][0])
+        return max(wake, now + _TICK_S)
+
+    def _new_requests(self, now: float) -> list[Letter]:
+        first = len(self._sent_at)
+        last = min(bisect_right(self._times_s, now - self._start, first), first + _MAX_BATCH)
+        if last == first or now >= self._stopped_at:
+            return []
+        requests = list(range(first, last))
+        self._sent_at.extend([now] * len(requests))
+        self._book.waiting.update(requests)
+        self._retry_queues[0].append((now + _RETRY_S[0], requests))
+        return self._ask(requests)
+
+    def _ask(self, requests: Iterable[int]) -> list[Letter]:
+        addresses, deadlines_ms, count = self._addresses, self._deadlines_ms, len(self._addresses)
+        if self._cleaning_up:
+            return [(addresses[n % count], encode(Cancel(request_id=str(n)))) for n in requests]
+        return [
+            (addresses[n % count], encode(Allocate(request_id=str(n), deadline_ms=deadlines_ms[n])))
+            for n in requests
+        ]
+
+    def _due_retries(self, now: float) -> list[Letter]:
+        link, book = self._connection.link, self._book
+        if link is None or link.published - link.confirmed > _MAX_BACKLOG:
+            return []
+        letters: list[Letter] = []
+        for level, queue in enumerate(self._retry_queues):
+            while queue and queue[0][0] <= now and len(letters) < _MAX_BATCH:
+                due = [
+                    n for n in queue.popleft()[1] if n in book.waiting and n not in book.cancelled
+                ]
+                if due:
+                    later = min(level + 1, len(_RETRY_S) - 1)
+                    self._retry_queues[later].append((now + _RETRY_S[later], due))
+                    letters += self._ask(due)
+        if not self._cleaning_up:
+            self._retries += len(letters)
+        return letters
+
+    def _retry_at_once(self, now: float) -> None:
+        for queue in self._retry_queues:
+            queue.clear()
+        waiting = sorted(self._book.waiting)
+        self._retry_queues[0].extend(
+            (now, waiting[n : n + _MAX_BATCH]) for n in range(0, len(waiting), _MAX_BATCH)
+        )
+        self._lease_timers = [(now, lease_id) for lease_id in sorted(self._book.live)]
+
+    def _clean_up(self, now: float) -> None:
+        """From now on every lease is released, and every request without a decision cancelled."""
+        self._cleaning_up = True
+        self._retry_at_once(now)
+
+    def _on_connect(self) -> None:
+        self._outages.note_connect(self._connection)
+        self._retry_at_once(time.monotonic())
+
+    def _hold_ends_at(self, lease: Held) -> float:
+        if self._cleaning_up:
+            return 0.0
+        return lease.heard_at + self._job.schedule.holds_s.item(lease.request)
+
+    def _begin_hold(self, lease: Held) -> None:
+        # The lease's life began at some time after its request was first sent.
+        sent = lease.request < len(self._sent_at)
+        renew_at = self._sent_at[lease.request] + lease.renew_every_s if sent else 0.0
+        heapq.heappush(
+            self._lease_timers, (min(renew_at, self._hold_ends_at(lease)), lease.lease_id)
+        )
+
+    def _due_for_leases(self, now: float) -> list[Letter]:
+        timers, letters = self._lease_timers, []
+        while timers and timers[0][0] <= now:
+            lease = self._book.live.get(heapq.heappop(timers)[1])
+            if lease is None:
+                continue
+            ends_at = self._hold_ends_at(lease)
+            if ends_at <= now:
+                lease.let_go_at = min(lease.let_go_at, now)
+                payload = encode(Release(lease_id=lease.lease_id))
+                again = now + min(max(now - lease.let_go_at, _RETRY_S[0]), _RETRY_S[-1])
+            else:
+                payload = encode(Renew(lease_id=lease.lease_id))
+                again = min(now + lease.renew_every_s, ends_at)
+            heapq.heappush(timers, (again, lease.lease_id))
+            letters.append((self._addresses[lease.request % len(self._addresses)], payload))
+        return letters
+
+    def _hear(self, deliveries: list[Delivery]) -> None:
+        hear = self._book.hear
+        for delivery in deliveries:
+            if (decision := decode_decision(delivery.payload)) is not None:
+                hear(decision, delivery.received_at)
+
+    def _outcome(self, gave_up_at: float) -> Outcome:
+        book, sent = self._book, len(self._sent_at)
+        return Outcome(
+            gateways=self._job.gateways,
+            scheduled_at=self._start + self._job.schedule.times_s[:sent],
+            sent_at=np.array(self._sent_at),
+            answered_at=np.nan_to_num(np.array(book.answered_at)[:sent], nan=gave_up_at),
+            answers=book.answers[:sent],
+            leases=list(book.leases.values()),
+            contradictions=book.contradictions,
+            repeated=book.repeated,
+            retries=self._retries,
+            overloaded=book.overloaded,
+            left_behind=len(book.live) + len(book.waiting - book.cancelled),
+            outages=self._outages.spans(),
+        )

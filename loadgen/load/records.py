@@ -1,0 +1,105 @@
+"""What a run is made of, and what it leaves. These pass between processes."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from msgspec import Struct
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Span = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Requests in order, with times in real seconds from the start of the run."""
+
+    times_s: Floats
+    deadlines_ms: Floats
+    holds_s: Floats
+    duration_s: float
+
+    def __len__(self) -> int:
+        return len(self.times_s)
+
+    def share(self, index: int, count: int) -> "Schedule":
+        part = slice(index, None, count)
+        return Schedule(
+            self.times_s[part], self.deadlines_ms[part], self.holds_s[part], self.duration_s
+        )
+
+
+@dataclass(frozen=True)
+class Job:
+    """One driver's part of a run. Request `n` has the id `n`, and the gateways take turns."""
+
+    address: str
+    region: str
+    gateways: list[str]
+    schedule: Schedule
+    settle_s: float
+
+
+class Held(Struct, gc=False):
+    """A lease as its gateway saw it, with times by `time.monotonic`.
+
+    The VMI and the price are unknown if the grant was lost, and a repeat told only of its end.
+    """
+
+    request: int
+    lease_id: str
+    heard_at: float
+    node: str | None = None
+    vmi: str | None = None
+    price: float | None = None
+    qoe: float = 0.0
+    meets_deadline: bool = True
+    renew_every_s: float = math.inf
+    let_go_at: float = math.inf
+    """When its release was first sent."""
+    ending: str | None = None
+    """`released`, or the reason for its revocation."""
+
+
+Answer = Held | str | None
+"""A lease, the reason of a decline, `error: CODE`, or nothing."""
+ERROR = "error: "
+
+
+@dataclass
+class Outcome:
+    """What a driver saw. The sequences have an entry for each request that it sent."""
+
+    gateways: list[str]
+    scheduled_at: Floats
+    sent_at: Floats
+    answered_at: Floats
+    """For a request with no decision, when the driver stopped waiting for one."""
+    answers: list[Answer]
+    leases: list[Held]
+    contradictions: dict[int, str]
+    repeated: int
+    retries: int
+    overloaded: int
+    left_behind: int
+    outages: list[Span]
+
+    def gateway_of(self, request: int) -> str:
+        return self.gateways[request % len(self.gateways)]
+
+
+@dataclass
+class Progress:
+    sent: int = 0
+    answered: int = 0
+    granted: int = 0
+    held: int = 0
+    revenue: float = 0.0
+    latencies_s: list[float] = field(default_factory=list)
+    """Of the answers since the last report."""
+
+    def __add__(self, other: "Progress") -> "Progress":
+        return Progress(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
