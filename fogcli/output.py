@@ -24,3 +24,8 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, left:
 
 def note(message: str) -> None:
     print(message, file=sys.stderr)
+
+
+def printable(text: str) -> str:
+    """A client's text, with whatever could steer a terminal spelled out."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

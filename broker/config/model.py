@@ -1,5 +1,6 @@
 """A checked configuration, in plain units. The journal stores these records as JSON."""
 
+from collections.abc import Hashable
 from typing import Literal
 
 from msgspec import Struct
@@ -45,3 +46,9 @@ class RegionConfig(Struct, frozen=True, kw_only=True):
     node_timeout_s: float | None = None
     cloud_fallback: bool = False
     keep_declines_s: float = 86_400.0
+
+    def plan_key(self) -> Hashable:
+        """Regions with the same key can share their tables."""
+        delays_ms = tuple(vmi.delay_ms for vmi in self.vmis)
+        rules = (self.policy, self.deadlines, self.eta, self.price_scale, self.window_s)
+        return delays_ms, self.demand, rules

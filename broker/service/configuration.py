@@ -11,7 +11,7 @@ from broker.config.reader import config_files, read_config
 from broker.errors import BadInputError
 from broker.journal.journal import Journal
 from broker.planning import build_plan
-from broker.service.planner import build_apart, plan_key
+from broker.service.planner import build_apart
 from fogwire.topics import Transport
 from policy import Plan
 
@@ -50,8 +50,8 @@ class Configuration:
         plans: dict[Hashable, Plan] = {}
         configured = {}
         for name, region in regions.items():
-            key, setup = plan_key(region), await journal.latest_setup(name)
-            tuning = setup.tuning if setup and plan_key(setup.config) == key else None
+            key, setup = region.plan_key(), await journal.latest_setup(name)
+            tuning = setup.tuning if setup and setup.config.plan_key() == key else None
             if key not in plans or tuning not in (None, plans[key].tuning):
                 plans[key] = await asyncio.to_thread(build_plan, region, tuning)
             configured[name] = self._configure(region, plans[key])
@@ -60,8 +60,8 @@ class Configuration:
     async def next_plans(self) -> dict[str, Configure]:
         """Read the files again, and build the tables that they change."""
         regions = await asyncio.to_thread(self.read)
-        plans = {plan_key(known.config): known.plan for known in self.regions.values()}
-        keys = {name: plan_key(region) for name, region in regions.items()}
+        plans = {known.config.plan_key(): known.plan for known in self.regions.values()}
+        keys = {name: region.plan_key() for name, region in regions.items()}
         if new := {key: regions[name] for name, key in keys.items() if key not in plans}:
             plans.update(zip(new, await build_apart(list(new.values())), strict=True))
         return {

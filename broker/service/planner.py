@@ -9,19 +9,11 @@ import contextlib
 import os
 import pickle
 import sys
-from collections.abc import Hashable
 
 from broker.config.model import RegionConfig
 from broker.errors import BadInputError, RunFailedError
 from broker.planning import build_plan
 from policy import Plan
-
-
-def plan_key(region: RegionConfig) -> Hashable:
-    """Regions with the same key can share a plan."""
-    delays_ms = tuple(vmi.delay_ms for vmi in region.vmis)
-    rules = (region.policy, region.deadlines, region.eta, region.price_scale, region.window_s)
-    return delays_ms, region.demand, rules
 
 
 async def build_apart(regions: list[RegionConfig]) -> list[Plan]:

@@ -1,0 +1,172 @@
+"""The commands that work on a journal: ledger, trace, audit, backup and migrate."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fogcli.options import DEFAULT_STATE, Json, Region, State
+from fogcli.output import note, print_json, print_table, printable
+
+if TYPE_CHECKING:
+    from broker.journal.books import Period
+
+app = typer.Typer()
+
+_WHEN = "a date, a time such as 2026-03-01T06:00:00Z (UTC unless it says), or an age such as 24h."
+Since = Annotated[str | None, typer.Option(metavar="WHEN", help=f"From this time on: {_WHEN}")]
+Until = Annotated[str | None, typer.Option(metavar="WHEN", help="Up to, not including, this time.")]
+
+
+@app.command()
+def ledger(
+    state: State = DEFAULT_STATE,
+    region: Region = None,
+    gateway: Annotated[str | None, typer.Option(metavar="NAME", help="One gateway's.")] = None,
+    since: Since = None,
+    until: Until = None,
+    as_json: Json = False,
+) -> None:
+    """Print the leases as CSV, live ones included."""
+    import asyncio
+
+    from broker.journal import books
+    from broker.journal.database import database_at
+    from fogcli.rows import print_rows
+
+    async def run(period: "Period") -> None:
+        async with database_at(state, writable=False) as database:
+            rows = books.ledger(database, region, gateway, period)
+            await print_rows(books.LedgerRow, rows, as_json=as_json)
+
+    asyncio.run(run(_period(since, until)))
+
+
+@app.command()
+def trace(
+    state: State = DEFAULT_STATE,
+    region: Region = None,
+    since: Since = None,
+    until: Until = None,
+    as_json: Json = False,
+) -> None:
+    """Print the requests that were served, as a trace.
+
+    Declined requests are included, as far back as the journal keeps them. `fit`, `simulate` and
+    `load` read the result.
+    """
+    import asyncio
+
+    from broker.journal import books
+    from broker.journal.database import database_at
+    from fogcli.rows import print_rows
+
+    async def run(period: "Period") -> None:
+        async with database_at(state, writable=False) as database:
+            await print_rows(books.TraceRow, books.trace(database, region, period), as_json=as_json)
+
+    asyncio.run(run(_period(since, until)))
+
+
+@app.command()
+def audit(state: State = DEFAULT_STATE, region: Region = None, as_json: Json = False) -> None:
+    """Decide the journal's requests again, and compare.
+
+    The exit status is 1 if any decision differs from the policy that was in force.
+    """
+    import asyncio
+
+    from broker import audit as auditing
+    from broker.journal.database import database_at
+
+    async def run() -> dict[str, auditing.RegionAudit]:
+        async with database_at(state, writable=False) as database:
+            return await auditing.audit(database, region)
+
+    regions = asyncio.run(run())
+    differences = sum(found.difference_count for found in regions.values())
+    if as_json:
+        checked = sum(found.granted + found.declined for found in regions.values())
+        print_json({"checked": checked, "differences": differences, "regions": regions})
+    else:
+        rows = (
+            (
+                name,
+                f"{r.granted:,}",
+                f"{r.declined:,}",
+                f"{r.revenue:,.4f}",
+                f"{r.difference_count:,}",
+            )
+            for name, r in regions.items()
+        )
+        print_table(("region", "granted", "declined", "revenue", "differences"), rows, left=1)
+        for name, found in regions.items():
+            for d in found.differences:
+                line = f"{name} {d.at:%Y-%m-%dT%H:%M:%SZ} {d.gateway} {d.request_id}"
+                print(printable(f"{line}: recorded {d.recorded}; expected {d.expected}"))
+    if differences:
+        raise typer.Exit(1)
+
+
+@app.command()
+def backup(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The copy to write.")],
+    state: State = DEFAULT_STATE,
+) -> None:
+    """Copy a SQLite journal, beside a running service too."""
+    import asyncio
+
+    from broker.journal.copying import back_up
+
+    asyncio.run(back_up(state, file))
+    note(f"Wrote {file}")
+
+
+@app.command()
+def migrate(
+    to: Annotated[str, typer.Option(metavar="URL", help="An empty PostgreSQL database.")],
+    state: State = DEFAULT_STATE,
+    as_json: Json = False,
+) -> None:
+    """Move a SQLite journal into PostgreSQL.
+
+    Stop the service first. The file is kept, and must not be served again beside the database.
+    """
+    import asyncio
+
+    from broker.journal import copying
+
+    counts = asyncio.run(copying.migrate(state, to))
+    if as_json:
+        print_json(counts)
+    else:
+        print_table(("copied", "rows"), ((k, f"{v:,}") for k, v in counts.items()), left=1)
+
+
+def _period(since: str | None, until: str | None) -> "Period":
+    from broker.errors import BadInputError
+    from broker.journal.books import Period
+
+    period = Period(_moment("--since", since, "-inf"), _moment("--until", until, "inf"))
+    if period.since > period.until:
+        raise BadInputError("--since is later than --until")
+    return period
+
+
+def _moment(flag: str, text: str | None, otherwise: str) -> float:
+    import time
+    from datetime import UTC, datetime
+
+    from broker.config.units import parse_duration
+    from broker.errors import BadInputError
+
+    if text is None:
+        return float(otherwise)
+    try:
+        moment = datetime.fromisoformat(text.strip())
+    except ValueError:
+        try:
+            return time.time() - parse_duration(text)
+        except BadInputError:
+            raise BadInputError(f"{flag} {text!r} must be {_WHEN}") from None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()

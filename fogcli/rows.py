@@ -1,0 +1,44 @@
+"""Printing a stream of records as CSV or as a JSON array, however many there are."""
+
+import csv
+import io
+import re
+import sys
+from collections.abc import AsyncIterator
+
+import msgspec
+
+from fogcli.output import printable
+
+# Some spreadsheets split cells at semicolons or tabs, whatever the quoting.
+_FORMULA = re.compile(r'(^|[;\t\r\n])(?=[\s"]*[=+@-])')
+
+
+async def print_rows(
+    kind: type[msgspec.Struct], rows: AsyncIterator[msgspec.Struct], *, as_json: bool
+) -> None:
+    # Any error in the request comes before the first line of output.
+    row = await anext(rows, None)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", newline="")
+    if as_json:
+        separator = "\n"
+        sys.stdout.write("[")
+        while row is not None:
+            sys.stdout.write(separator + msgspec.json.encode(row).decode())
+            row, separator = await anext(rows, None), ",\n"
+        sys.stdout.write("\n]\n")
+        return
+    on_terminal = sys.stdout.isatty()
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(kind.__struct_fields__)
+    while row is not None:
+        writer.writerow(_cell(value, on_terminal) for value in msgspec.to_builtins(row).values())
+        row = await anext(rows, None)
+
+
+def _cell(value: object, on_terminal: bool) -> object:
+    """An apostrophe keeps a spreadsheet from running a client's text as a formula."""
+    if not isinstance(value, str):
+        return value
+    return _FORMULA.sub(r"\1'", printable(value) if on_terminal else value)
