@@ -1,9 +1,11 @@
 """What the commands that act as clients share: finding the server, and stopping on a signal."""
 
 import contextlib
-import os
+import sys
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
+
+from typer import Option
 
 from broker.errors import BadInputError
 from fogcli.output import note
@@ -14,14 +16,16 @@ if TYPE_CHECKING:
 DEFAULT_MQTT = "mqtt://127.0.0.1:1883"
 """Where `fogbroker serve` starts its own MQTT server."""
 
+NamedRegion = Annotated[str, Option("--region", metavar="NAME", help="The region.")]
+
 _Value = TypeVar("_Value")
 
 
 def addresses(mqtt: str | None, kafka: str | None) -> dict[Literal["mqtt", "kafka"], str]:
     """The servers that were named. A flag for one transport overrides the other's variable."""
-    inherited = mqtt == os.environ.get("FOGBROKER_MQTT"), kafka == os.environ.get("FOGBROKER_KAFKA")
-    if mqtt and kafka and inherited[0] != inherited[1]:
-        mqtt, kafka = (None, kafka) if inherited[0] else (mqtt, None)
+    flags = {word.partition("=")[0] for word in sys.argv} & {"--mqtt", "--kafka"}
+    if len(flags) == 1:
+        mqtt, kafka = (mqtt, None) if "--mqtt" in flags else (None, kafka)
     named: dict[Literal["mqtt", "kafka"], str] = {}
     if mqtt or not kafka:
         url = (mqtt or DEFAULT_MQTT).strip()
@@ -34,13 +38,8 @@ def addresses(mqtt: str | None, kafka: str | None) -> dict[Literal["mqtt", "kafk
 
 
 def one_address(mqtt: str | None, kafka: str | None) -> str:
-    address, *others = addresses(mqtt, kafka).values()
-    if others:
-        raise BadInputError(
-            "both MQTT and Kafka are named: give only one of --mqtt and --kafka, and unset the "
-            "other's FOGBROKER_ variable"
-        )
-    return address
+    """MQTT, where both are named."""
+    return next(iter(addresses(mqtt, kafka).values()))
 
 
 def parsed(flag: str, text: str, parse: Callable[[str], _Value]) -> _Value:

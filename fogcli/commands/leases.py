@@ -1,0 +1,228 @@
+"""Leases from a shell: `ask`, `quote`, `renew`, `release`, `leases` and `evict`."""
+
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+
+import typer
+from typer import Argument, Option
+
+from broker.errors import BadInputError, RunFailedError
+from fogcli import options
+from fogcli.client_flags import NamedRegion, duration_s, log_to_stderr, one_address
+from fogcli.output import note, print_json, print_table
+
+if TYPE_CHECKING:
+    from datetime import datetime
+
+    from fogwire import Decline, Gateway, Granted, Quoted
+
+app = typer.Typer()
+
+DeadlineMs = Annotated[
+    float, Option(min=1e-6, max=1e9, metavar="MS", help="The longest delay that can be borne.")
+]
+GatewayName = Annotated[str, Option(metavar="NAME", help="The gateway to speak as.")]
+LeaseId = Annotated[str, Argument(metavar="LEASE_ID")]
+Timeout = Annotated[str, Option(metavar="DURATION", help="How long to wait for an answer.")]
+
+_GATEWAY = "shell"
+_TIMEOUT = "10s"
+
+_Result = TypeVar("_Result")
+
+
+@app.command()
+def ask(
+    region: NamedRegion,
+    deadline_ms: DeadlineMs,
+    task: Annotated[str | None, Option(metavar="JSON", help="Passed on to the node.")] = None,
+    max_price: Annotated[
+        float | None, Option(min=0, metavar="PRICE", help="Decline rather than pay more.")
+    ] = None,
+    request_id: Annotated[
+        str | None, Option(metavar="ID", help="A repeat of an id gets its first answer again.")
+    ] = None,
+    gateway: GatewayName = _GATEWAY,
+    mqtt: options.Mqtt = None,
+    kafka: options.Kafka = None,
+    timeout: Timeout = _TIMEOUT,
+    json: options.Json = False,
+) -> None:
+    """Ask for a VMI. The lease lasts until it is released or expires."""
+    import msgspec
+
+    try:
+        parsed_task = None if task is None else msgspec.json.decode(task)
+    except (ValueError, RecursionError, msgspec.DecodeError) as error:
+        raise BadInputError(f"""--task must be JSON, such as '{{"job": 7}}': {error}""") from None
+    answer = _through(one_address(mqtt, kafka), region, gateway, timeout)(
+        lambda client: client.allocate(
+            deadline_ms, task=parsed_task, max_price=max_price, request_id=request_id
+        )
+    )
+    _print_offer(answer, json)
+
+
+@app.command()
+def quote(
+    region: NamedRegion,
+    deadline_ms: DeadlineMs,
+    gateway: GatewayName = _GATEWAY,
+    mqtt: options.Mqtt = None,
+    kafka: options.Kafka = None,
+    timeout: Timeout = _TIMEOUT,
+    json: options.Json = False,
+) -> None:
+    """Show what a request would get now, without taking it."""
+    call = _through(one_address(mqtt, kafka), region, gateway, timeout)
+    _print_offer(call(lambda client: client.quote(deadline_ms)), json)
+
+
+@app.command()
+def renew(
+    lease_id: LeaseId,
+    region: NamedRegion,
+    gateway: GatewayName = _GATEWAY,
+    mqtt: options.Mqtt = None,
+    kafka: options.Kafka = None,
+    timeout: Timeout = _TIMEOUT,
+    json: options.Json = False,
+) -> None:
+    """Start a lease's time to live afresh. This fails if the lease has ended."""
+    from fogwire import Renewed
+
+    call = _through(one_address(mqtt, kafka), region, gateway, timeout)
+    answer = call(lambda client: client.renew(lease_id))
+    if json:
+        print_json(answer)
+    if not isinstance(answer, Renewed):
+        raise RunFailedError(f"the lease has ended: {getattr(answer, 'reason', 'released')}")
+    if not json:
+        print(f"renewed {answer.lease_id}, which expires {_expiry(answer.expires_at)}")
+
+
+@app.command()
+def release(
+    lease_id: LeaseId,
+    region: NamedRegion,
+    gateway: GatewayName = _GATEWAY,
+    mqtt: options.Mqtt = None,
+    kafka: options.Kafka = None,
+    timeout: Timeout = _TIMEOUT,
+    json: options.Json = False,
+) -> None:
+    """End a lease, as the gateway that holds it."""
+    call = _through(one_address(mqtt, kafka), region, gateway, timeout)
+    call(lambda client: client.release(lease_id))
+    if json:
+        print_json({"type": "released", "lease_id": lease_id})
+    else:
+        print(f"released {lease_id}")
+
+
+@app.command()
+def leases(
+    region: NamedRegion,
+    gateway: GatewayName = _GATEWAY,
+    mqtt: options.Mqtt = None,
+    kafka: options.Kafka = None,
+    timeout: Timeout = _TIMEOUT,
+    json: options.Json = False,
+) -> None:
+    """List a gateway's live leases."""
+    call = _through(one_address(mqtt, kafka), region, gateway, timeout)
+    held = call(lambda client: client.leases())
+    if json:
+        print_json({"type": "leases", "leases": held})
+    elif held:
+        rows = [
+            (each.lease_id, each.node, each.vmi, _expiry(each.expires_at), f"{each.price:.6g}")
+            for each in held
+        ]
+        print_table(("lease", "node", "vmi", "expires", "price"), rows, left=4)
+    else:
+        note(f"gateway {gateway} holds no lease")
+
+
+@app.command()
+def evict(
+    region: NamedRegion,
+    node: Annotated[str, Option(metavar="NAME", help="The node that the lease is on.")],
+    lease_id: Annotated[str | None, Argument(metavar="[LEASE_ID]")] = None,
+    vmi: Annotated[
+        str | None, Option(metavar="NAME", help="End whichever lease holds this VMI.")
+    ] = None,
+    mqtt: options.Mqtt = None,
+    kafka: options.Kafka = None,
+    timeout: Timeout = _TIMEOUT,
+    json: options.Json = False,
+) -> None:
+    """End a stuck lease by speaking for its node. Its gateway is told."""
+    if (lease_id is None) == (vmi is None):
+        raise BadInputError("name the lease by its id or by --vmi, and not both")
+    from fogwire import eviction
+
+    ended = _run(
+        eviction.evict(
+            one_address(mqtt, kafka),
+            region,
+            node,
+            lambda held: held.lease_id == lease_id or held.vmi == vmi,
+            duration_s("--timeout", timeout),
+        )
+    )
+    if json:
+        print_json(ended)
+    else:
+        print(f"ended {ended.lease_id}, which {ended.gateway!r} held on {node}/{ended.vmi}")
+
+
+def _through(
+    address: str, region: str, name: str, timeout: str
+) -> Callable[[Callable[["Gateway"], Awaitable[Any]]], Any]:
+    from fogwire import Gateway
+
+    gateway = Gateway(address, region, name, timeout_s=duration_s("--timeout", timeout))
+
+    async def connected(call: Callable[[Gateway], Awaitable[Any]]) -> Any:
+        async with gateway:
+            return await call(gateway)
+
+    return lambda call: _run(connected(call))
+
+
+def _run(work: Coroutine[Any, Any, _Result]) -> _Result:
+    import asyncio
+
+    from fogwire import RequestError
+
+    log_to_stderr()
+    try:
+        with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+            return runner.run(work)
+    except (RequestError, TimeoutError) as error:
+        raise RunFailedError(str(error)) from None
+    except ValueError as error:
+        raise BadInputError(str(error)) from None
+
+
+def _print_offer(answer: "Granted | Quoted | Decline", json: bool) -> None:
+    from fogwire import Decline, Granted
+    from fogwire.messages import Declined
+
+    if json:
+        print_json(Declined(**vars(answer)) if isinstance(answer, Decline) else answer)
+    elif isinstance(answer, Decline):
+        print(f"declined: {answer.reason}" + ", and sent to the cloud" * bool(answer.fallback))
+    else:
+        late = "" if answer.meets_deadline else ", slower than the deadline"
+        offer = f"{answer.node}/{answer.vmi} ({answer.delay_ms:g} ms{late}) for {answer.price:.6g}"
+        if isinstance(answer, Granted):
+            print(f"granted {offer}")
+            print(f"lease {answer.lease_id} expires {_expiry(answer.expires_at)}")
+        else:
+            print(f"quoted {offer}")
+
+
+def _expiry(moment: "datetime | None") -> str:
+    return "never" if moment is None else f"{moment:%Y-%m-%dT%H:%M:%SZ}"
