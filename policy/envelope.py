@@ -8,32 +8,34 @@ from policy.units import Floats
 class Envelope:
     """G(c), the maximum over p of (p − c)·P(x ≥ p), and ψ(c), the p that reaches it.
 
-    Each candidate price is a line in c, and G is the upper envelope of the lines.
+    Each candidate price is a line in c, and the upper envelope of the lines says which price is
+    best at which cost. G is then the integral of the share of buyers at ψ. That is the envelope
+    without its corners at grid points, which would show as steps in a large fleet's cutoffs.
     """
 
     def __init__(self, prices: Floats, shares: Floats, *, continuous: bool) -> None:
         kept, turns = _upper_envelope((prices * shares).tolist(), shares.tolist())
-        best = prices[kept]
-        self._turns = np.array(turns)
-        self._shares = shares[kept]
-        self._revenues = best * self._shares
-        self._costs = np.concatenate(([0.0], self._turns, best[-1:]))
-        self._gains = np.append(self._revenues - self._shares * self._costs[:-1], 0.0)
-        self._psi_costs, self._psi_prices = _price_curve(prices, kept, turns, continuous)
-
-    def gain(self, costs: Floats) -> Floats:
-        """G, which is 0 once the cost passes the highest urgency."""
-        gains: Floats = np.interp(costs, self._costs, self._gains)
-        return gains
+        self._costs, self._best = _price_curve(prices, kept, turns, continuous)
+        self.lowest_price = float(self._best[0])
+        """ψ(0)."""
+        buyers = np.interp(self._best, prices, shares)
+        buyers = np.append(buyers, buyers[-1])
+        widths = np.diff(self._costs, append=self._best[-1])
+        gains = np.cumsum((widths * (buyers[:-1] + buyers[1:]) / 2)[::-1])[::-1]
+        wide = widths > 0
+        self._starts, self._gains, self._buyers = self._costs[wide], gains[wide], buyers[:-1][wide]
+        self._bends = np.diff(buyers)[wide] / widths[wide]
 
     def best_price(self, costs: Floats) -> Floats:
         """ψ, which stays at the highest urgency once it is there."""
-        return np.interp(costs, self._psi_costs, self._psi_prices)
+        return np.interp(costs, self._costs, self._best)
 
     def tangent(self, costs: Floats) -> tuple[Floats, Floats]:
         """The revenue r and the share of buyers b at the best price, so that G(c) = r − b·c."""
-        lines = self._turns.searchsorted(costs, side="right")
-        return self._revenues[lines], self._shares[lines]
+        pieces = self._starts[1:].searchsorted(costs, side="right")
+        past, first_buyers = costs - self._starts[pieces], self._buyers[pieces]
+        buyers = first_buyers + self._bends[pieces] * past
+        return self._gains[pieces] - past * (first_buyers + buyers) / 2 + buyers * costs, buyers
 
 
 def _upper_envelope(revenues: list[float], shares: list[float]) -> tuple[list[int], list[float]]:

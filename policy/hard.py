@@ -1,23 +1,143 @@
-"""Cutoffs for hard deadlines."""
+"""Cutoffs for hard deadlines, where a VMI is worth nothing to a request more urgent than it."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
+from policy.bounds import missed_shares
 from policy.market import Market
 from policy.rules import Rule
+from policy.shelf import Shelf, tiers_of
 from policy.units import Floats, Indices
 
+FAMILIES = ("fluid", "capped")
+_NOBODY = 1e300
+_JUST_ABOVE = 1 + 1e-9
 
-class CappedRule:
-    def __init__(self, market: Market, soft: Rule) -> None:
-        self._soft = soft
+
+class Shape(NamedTuple):
+    """One menu for hard deadlines. Every shape is truthful; they differ in what they earn."""
+
+    family: str
+    """Where the cutoffs start from: the "fluid" program, or the soft cutoffs, "capped"."""
+    pace: float = 1.0
+    """Scales the share of the demand that each free VMI is put within reach of."""
+    lift: float = 1.0
+    """A cutoff that is this share of the way to the next VMI's limit is raised just past it."""
+
+
+class Reach:
+    """Which part of the demand each tier of a fleet is fast enough for."""
+
+    def __init__(self, market: Market) -> None:
+        demand, qualities = market.demand, market.qualities
+        urgencies = demand.urgencies
+        if demand.deadlines_ms:
+            # Counted in milliseconds, as a grant is: rounding can make unequal qualities equal.
+            served = len(urgencies) - np.searchsorted(demand.deadlines_ms[::-1], market.delays_ms)
+            tops = np.where(served > 0, urgencies[served - 1], qualities)
+            limits = np.append(urgencies, _NOBODY)[served]
+            self.starts = tiers_of(qualities, walls=served)
+        else:
+            tops = qualities
+            limits = np.where(qualities < urgencies[-1], qualities * _JUST_ABOVE, _NOBODY)
+            self.starts = tiers_of(qualities)
+        slowest = np.append(self.starts[1:], len(qualities)) - 1
+        self.sizes: Indices = slowest + 1 - self.starts
+        self.tops: Floats = tops[slowest]
+        """The highest cutoff that leaves each of the tier's VMIs someone to serve."""
+        self.limits: Floats = limits[self.starts]
+        """The least urgency that none of the tier's VMIs can serve."""
+        self.missed: Floats = missed_shares(market)[slowest]
+        """The share of the requests that are too urgent for the tier."""
+        best = [np.argmax(urgencies * (demand.shares - missed)) for missed in self.missed]
+        self.floors = np.minimum(_never_rising(urgencies[best]), self.tops)
+        """The best cutoff for a VMI that has one request to sell to, and nothing to wait for."""
+
+
+class HardRule:
+    """Cutoffs that a VMI can serve.
+
+    "fluid" solves the fluid program again in every state: from the fastest down, each free VMI is
+    set aside the most urgent slice of demand that it can serve and that is not spoken for.
+    "capped" lowers the soft cutoffs only as far as each VMI needs to find a buyer.
+
+    A request that no slower VMI can serve has no other choice, and can be charged its whole
+    cutoff. So both families may lift a cutoff just past the limit of the next free VMI.
+    """
+
+    def __init__(
+        self, market: Market, reach: Reach, shape: Shape, shelf: Shelf, soft: Rule | None
+    ) -> None:
         self._demand = market.demand
+        self._market = market
+        self._reach = reach
+        self._shape = shape
+        self._shelf = shelf
+        self._soft = soft
+        self._some_serve_no_one = reach.tops[-1] < market.demand.urgencies[0]
+        self._triggers = reach.limits * shape.lift
+        self.floor = min(float(reach.floors[-1]), market.demand.envelope.lowest_price)
 
     def prepare(self, moment: float) -> None:
-        self._soft.prepare(moment)
+        reach, pace = self._reach, self._shape.pace
+        one_request, one_vmi = self._slices_of_demand(moment)
+        if self._soft is None:
+            self._slice = pace * one_vmi
+            self._missed_slices = reach.missed / self._slice
+        else:
+            self._soft.prepare(moment)
+            # The VMIs of a tier each need a request, but they share the margin for chance.
+            needed = (2 * pace * one_vmi) * np.sqrt(reach.sizes)
+            needed += (min(pace, 1.0) * one_request) * (reach.sizes - 1)
+            caps = self._demand.urgency_at(reach.missed + needed)
+            self._caps = _never_rising(np.minimum(np.maximum(caps, reach.floors), reach.tops))
 
-    def cutoffs(self, tiers: Indices, qualities: Floats) -> Floats:
-        caps = 0.85 * qualities
-        if self._demand.deadlines_ms:
-            classes = self._demand.urgencies
-            caps = np.minimum(classes[classes[1:].searchsorted(qualities, "right")], qualities)
-        return np.minimum(self._soft.cutoffs(tiers, qualities), caps)
+    def cutoffs(self, tiers: Indices) -> Floats:
+        reach = self._reach
+        if self._soft is None:
+            cutoffs = self._fluid_cutoffs(tiers)
+        else:
+            cutoffs = np.minimum(self._soft.cutoffs(tiers), self._caps[tiers])
+        if self._shape.lift == 1:
+            return cutoffs
+        slower, faster_cutoffs = tiers[1:], cutoffs[:-1]
+        limits = reach.limits[slower]
+        lifted = limits <= reach.tops[tiers[:-1]]
+        if self._shape.lift:
+            lifted &= self._triggers[slower] <= faster_cutoffs
+        np.maximum(faster_cutoffs, limits, out=faster_cutoffs, where=lifted)
+        return _never_rising(cutoffs)
+
+    def _fluid_cutoffs(self, tiers: Indices) -> Floats:
+        # Counted in slices from the top of the demand: uⱼ = max(uⱼ₋₁, missedⱼ) + freeⱼ.
+        free = self._shelf.counts[tiers].astype(np.float64)
+        depths = np.add.accumulate(free)
+        depths += np.maximum.accumulate(self._missed_slices[tiers] - depths + free)
+        cutoffs = self._demand.urgency_at(depths * self._slice)
+        np.maximum(cutoffs, self._reach.floors[tiers], out=cutoffs)
+        if self._some_serve_no_one:
+            np.minimum(cutoffs, self._reach.tops[tiers], out=cutoffs)
+        return cutoffs
+
+    def _slices_of_demand(self, moment: float) -> tuple[float, float]:
+        """The share of the demand that holds one request, and the share to set aside for one VMI.
+
+        Over a window, a VMI needs little more than one of the requests still to come. Where leases
+        end it needs several a mean hold, or it stands idle between them. The constants only centre
+        the search: they are what it found on the reference fleet.
+        """
+        market = self._market
+        if market.policy == "steady":
+            in_window, load = 0.0, market.loads[int(moment)]
+        else:
+            in_window, load = 1 / max(moment, 1e-9), market.mean_load
+        in_hold = 0.0 if market.mean_hold_s is None else 1 / max(load, 1e-9)
+        several = 2 + 4 * math.sqrt(load / len(market.delays_ms))
+        return in_window + in_hold, 1.25 * in_window + several * in_hold
+
+
+def _never_rising(cutoffs: Floats) -> Floats:
+    """Raise each to the highest of those after it, which a faster VMI can always serve."""
+    return np.maximum.accumulate(cutoffs[::-1])[::-1]

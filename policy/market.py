@@ -80,6 +80,10 @@ class Market:
         return tuple(rate * (self.mean_hold_s or 0.0) for rate in self.rates_per_s)
 
     @cached_property
+    def mean_load(self) -> float:
+        return sum(self.loads) / len(self.loads)
+
+    @cached_property
     def slice_s(self) -> float:
         return (self.window_s or math.inf) / len(self.rates_per_s)
 

@@ -15,11 +15,14 @@ from policy.window import WindowTable
 class Rule(Protocol):
     """Cutoffs for one shelf. A rule caches what depends only on the time or on the service."""
 
+    floor: float
+    """No cutoff is ever lower."""
+
     def prepare(self, moment: float) -> None:
         """Called when the clock's moment changes, or the VMIs in service do."""
 
-    def cutoffs(self, tiers: Indices, qualities: Floats) -> Floats:
-        """For the tiers with a free VMI, and their heads' qualities. They never rise."""
+    def cutoffs(self, tiers: Indices) -> Floats:
+        """For the tiers that have a free VMI, fastest first. They never rise."""
 
 
 class Clock:
@@ -49,6 +52,7 @@ class WindowRule:
 
     def __init__(self, market: Market, table: WindowTable, shelf: Shelf) -> None:
         self._envelope = market.demand.envelope
+        self.floor = self._envelope.lowest_price
         self._table = table
         self._shelf = shelf
         self._tiered = len(shelf.counts) < len(market.delays_ms)
@@ -56,7 +60,7 @@ class WindowRule:
     def prepare(self, moment: float) -> None:
         self._by_rank = self._envelope.best_price(self._table.costs(moment))
 
-    def cutoffs(self, tiers: Indices, qualities: Floats) -> Floats:
+    def cutoffs(self, tiers: Indices) -> Floats:
         if self._tiered:
             ranks: Indices = np.add.accumulate(self._shelf.counts[tiers])
             return self._by_rank[ranks - 1]
@@ -66,17 +70,18 @@ class WindowRule:
 class SteadyRule:
     """ψ of the pools' costs between a free VMI and the next, weighted by the steps in quality."""
 
-    def __init__(self, market: Market, table: PoolTable, shelf: Shelf, starts: Indices) -> None:
+    def __init__(self, market: Market, table: PoolTable, shelf: Shelf) -> None:
         self._envelope = market.demand.envelope
+        self.floor = self._envelope.lowest_price
         self._table = table
         self._shelf = shelf
-        self._steps = -np.diff(market.qualities[starts], append=0.0)
+        self._steps = -np.diff(market.qualities[shelf.starts], append=0.0)
 
     def prepare(self, moment: float) -> None:
         self._costs = self._table.costs[int(moment)]
         self._offsets = self._table.offsets(self._shelf.pool_sizes)
 
-    def cutoffs(self, tiers: Indices, qualities: Floats) -> Floats:
+    def cutoffs(self, tiers: Indices) -> Floats:
         costs = self._costs[self._offsets + np.add.accumulate(self._shelf.counts)]
         mean_costs = np.add.reduceat(costs * self._steps, tiers)
         mean_costs /= np.add.reduceat(self._steps, tiers)

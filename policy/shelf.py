@@ -7,7 +7,7 @@ from policy.units import Floats, Indices
 MAX_TIERS = 256
 
 
-def tiers_of(qualities: Floats, walls: Floats | None = None) -> Indices:
+def tiers_of(qualities: Floats, walls: Indices | None = None) -> Indices:
     """The first VMI of each tier.
 
     Equal speeds share a tier, and in a large fleet so do close ones: each tier is then narrow
@@ -29,7 +29,7 @@ class Shelf:
 
     def __init__(self, qualities: Floats, starts: Indices) -> None:
         ends = np.append(starts[1:], len(qualities))
-        self._starts = starts
+        self.starts = starts
         self._qualities = qualities
         self._ends: list[int] = ends.tolist()
         self.tier_of: list[int] = np.repeat(np.arange(len(starts)), ends - starts).tolist()
@@ -43,11 +43,11 @@ class Shelf:
         in_service = np.frombuffer(self.in_service, np.bool_)
         free = in_service & ~np.frombuffer(self.leased, np.bool_)
         self.free[:] = free.tobytes()
-        self.pool_sizes: Indices = np.add.reduceat(in_service, self._starts, dtype=np.intp).cumsum()
+        self.pool_sizes: Indices = np.add.reduceat(in_service, self.starts, dtype=np.intp).cumsum()
         """The VMIs in service in each tier and those above it."""
-        self.counts: Indices = np.add.reduceat(free, self._starts, dtype=np.intp)
+        self.counts: Indices = np.add.reduceat(free, self.starts, dtype=np.intp)
         """The free VMIs in each tier."""
-        heads = np.minimum.reduceat(np.where(free, np.arange(len(free)), len(free)), self._starts)
+        heads = np.minimum.reduceat(np.where(free, np.arange(len(free)), len(free)), self.starts)
         self.heads: list[int] = heads.tolist()
         self.head_qualities: Floats = np.append(self._qualities, 0.0)[heads]
         # A memoryview reads and writes one number several times faster than an array does.

@@ -46,7 +46,7 @@ class Stock:
 
     def __init__(self, market: Market, shelf: Shelf, rule: Rule, clock: Clock) -> None:
         self._market = market
-        self._shelf = shelf
+        self.shelf = shelf
         self._rule = rule
         self._clock = clock
         self._hard = market.deadlines == "hard"
@@ -56,7 +56,7 @@ class Stock:
 
     def take(self, index: int) -> None:
         """Mark a VMI as leased, in service or not."""
-        shelf = self._shelf
+        shelf = self.shelf
         if shelf.leased[index]:
             raise ValueError(f"VMI {index} is already leased")
         shelf.leased[index] = True
@@ -66,7 +66,7 @@ class Stock:
 
     def give_back(self, index: int) -> None:
         """End a VMI's lease."""
-        shelf = self._shelf
+        shelf = self.shelf
         if not shelf.leased[index]:
             raise ValueError(f"VMI {index} is not leased")
         shelf.leased[index] = False
@@ -77,9 +77,9 @@ class Stock:
     def set_in_service(self, indices: Iterable[int], in_service: bool) -> None:
         """Withdraw VMIs from sale, or return them. Their leases are untouched."""
         for index in indices:
-            self._shelf.in_service[index] = in_service
-        self._shelf.recount()
-        fastest = self._shelf.in_service.find(1)
+            self.shelf.in_service[index] = in_service
+        self.shelf.recount()
+        fastest = self.shelf.in_service.find(1)
         self._fastest_in_service_ms = self._market.delays_ms[fastest] if fastest >= 0 else np.inf
         self._moment = None
         self._stale = True
@@ -89,14 +89,16 @@ class Stock:
 
         The reasons are "below_threshold", "no_capacity" and "deadline_infeasible".
         """
-        market, shelf = self._market, self._shelf
+        market, shelf = self._market, self.shelf
         if self._hard and deadline_ms < self._fastest_in_service_ms:
             return "deadline_infeasible"
         fastest = shelf.free.find(1)
         if fastest < 0 or (self._hard and deadline_ms < market.delays_ms[fastest]):
             return "no_capacity"
-        self._refresh(self._clock.moment(elapsed_s))
         urgency = urgency_of(deadline_ms, market.eta)
+        if urgency * _GENEROUS < self._rule.floor:
+            return "below_threshold"
+        self._refresh(self._clock.moment(elapsed_s))
         reached = bisect_right(self._rising_cutoffs, urgency * _GENEROUS)
         if not reached:
             return "below_threshold"
@@ -111,15 +113,20 @@ class Stock:
     def menu(self, elapsed_s: float = 0.0) -> list[MenuRow]:
         """The free VMIs, fastest first."""
         market = self._market
-        indices = np.flatnonzero(np.frombuffer(self._shelf.free, np.bool_))
+        indices = np.flatnonzero(np.frombuffer(self.shelf.free, np.bool_))
         tiers, qualities, cutoffs, prices = self.posted(self._clock.moment(elapsed_s))
-        ranks = tiers.searchsorted(np.array(self._shelf.tier_of)[indices])
+        ranks = tiers.searchsorted(np.array(self.shelf.tier_of)[indices])
         cutoffs, prices = cutoffs[ranks], prices[ranks]
         if not self._hard:
             prices -= (qualities[ranks] - market.qualities[indices]) * cutoffs
         with np.errstate(over="ignore"):
             columns = (indices, cutoffs, cutoffs**-market.eta, market.price_scale * prices)
         return list(map(MenuRow, *(column.tolist() for column in columns)))
+
+    def lowest_cutoff(self, elapsed_s: float = 0.0) -> float:
+        """The least urgency that gets any VMI: infinite if none is free."""
+        self._refresh(self._clock.moment(elapsed_s))
+        return self._rising_cutoffs[0] if len(self._tiers) else np.inf
 
     def posted(self, moment: float) -> tuple[Indices, Floats, Floats, Floats]:
         """The tiers with a free VMI, and their heads' qualities, cutoffs and unscaled prices."""
@@ -141,10 +148,10 @@ class Stock:
         elif not self._stale:
             return
         if self._stale:
-            self._tiers = self._shelf.counts.nonzero()[0]
-            self._qualities = self._shelf.head_qualities[self._tiers]
+            self._tiers = self.shelf.counts.nonzero()[0]
+            self._qualities = self.shelf.head_qualities[self._tiers]
         self._stale = False
-        self._cutoffs = self._rule.cutoffs(self._tiers, self._qualities)
+        self._cutoffs = self._rule.cutoffs(self._tiers)
         self._rising_cutoffs = self._cutoffs[::-1].data
 
     def _price(self, rank: int) -> float:

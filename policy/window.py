@@ -6,11 +6,19 @@ from bisect import bisect_right
 import numpy as np
 
 from policy.envelope import Envelope
-from policy.errors import PolicyError
 from policy.units import Floats
 
 _INTERPOLATION_ERROR = 1e-4
 """The most that a straight line between two rows may miss by, as a share of the cutoff."""
+_SETTLED = 1e-4
+"""Newton's method squares its error, so a change this small leaves next to none."""
+_MAX_ITERATIONS = 8
+_GAMMA = 0.4358665215084590
+_STAGES = (
+    (),
+    ((1 - _GAMMA) / 2,),
+    (-1.5 * _GAMMA**2 + 4 * _GAMMA - 0.25, 1.5 * _GAMMA**2 - 5 * _GAMMA + 1.25),
+)
 
 
 class WindowTable:
@@ -23,7 +31,7 @@ class WindowTable:
         self._knots = [0.0]
         self._rows = [np.zeros(0, np.float32)]
         self._ranks = ranks
-        self._unit = float(envelope.best_price(np.zeros(1))[0])
+        self._unit = envelope.lowest_price
         if arrivals > 0:
             self._solve(envelope, arrivals)
 
@@ -40,41 +48,44 @@ class WindowTable:
         return costs
 
     def _solve(self, envelope: Envelope, arrivals: float) -> None:
-        from scipy.integrate import LSODA
-
-        unit = self._unit
-
-        def slope(_: float, costs: Floats) -> Floats:
-            gains = envelope.gain(costs * unit) / unit
-            gains[1:] -= gains[:-1].copy()
-            return gains
-
-        # The system is stiff for large s, and each rank depends only on the one above it.
-        solver = LSODA(
-            slope,
-            0.0,
-            np.zeros(self._ranks),
-            arrivals,
-            rtol=1e-6,
-            atol=1e-7,
-            lband=min(1, self._ranks - 1),
-            uband=0,
-        )
+        costs = slope = np.zeros(self._ranks)
         step = 1e-3
-        last = np.zeros(self._ranks)
-        last_slope = slope(0.0, last)
         while (start := self._knots[-1]) < arrivals:
             end = min(start + step, arrivals)
-            while solver.t < end:
-                if failure := solver.step():
-                    raise PolicyError(f"the table could not be computed: {failure}")
-            row = np.maximum(solver.dense_output()(end), 0.0)
-            row_slope = slope(end, row)
+            # Δ falls with the rank and rises with s. Rounding must not say otherwise.
+            after = _advance(envelope, costs, slope, end - start, self._unit)
+            after = np.minimum.accumulate(np.maximum(after, costs))
+            before, slope = slope, (after - costs) / (end - start)
+            costs = after
             # A chord misses a smooth curve by an eighth of its length times the change in slope.
-            miss = (end - start) / 8 * np.max(np.abs(row_slope - last_slope) / (1 + row))
-            step *= min(max(math.sqrt(_INTERPOLATION_ERROR / max(miss, 1e-30)), 0.5), 1.2)
-            step = max(step, 1e-3 * math.sqrt(end), 1e-3 * end)
-            last_slope = row_slope
-            row = np.minimum.accumulate(row)
+            miss = (end - start) / 8 * np.max(np.abs(slope - before) / (self._unit + costs))
+            step *= min(max(math.sqrt(_INTERPOLATION_ERROR / max(miss, 1e-30)), 0.7), 1.2)
+            step = max(step, 2e-3 * math.sqrt(end), 6e-3 * end)
             self._knots.append(end)
-            self._rows.append(row[: np.count_nonzero(row > 1e-9 * row[0])].astype(np.float32))
+            row = costs[: np.count_nonzero(costs > 1e-9 * costs[0])] / self._unit
+            self._rows.append(row.astype(np.float32))
+
+
+def _advance(envelope: Envelope, costs: Floats, slope: Floats, step: float, unit: float) -> Floats:
+    """One step of an L-stable implicit Runge-Kutta method of order 3: the system is stiff.
+
+    Each rank depends only on the one above it, so a stage is a few solves with two diagonals.
+    """
+    from scipy.linalg.lapack import dtbtrs
+
+    slopes: list[Floats] = []
+    stride = _GAMMA * step
+    bands = np.empty((2, len(costs)), order="F")
+    for weights in _STAGES:
+        known = costs + step * sum(w * earlier for w, earlier in zip(weights, slopes, strict=True))
+        stage = known + stride * slope
+        for _ in range(_MAX_ITERATIONS):
+            revenues, buyers = envelope.tangent(np.maximum(stage, 0.0))
+            revenues[1:] -= revenues[:-1].copy()
+            bands[0], bands[1] = 1 + stride * buyers, -stride * buyers
+            guess, stage = stage, dtbtrs(bands, known + stride * revenues, uplo="L")[0]
+            if np.max(np.abs(stage - guess) / (unit + np.abs(stage))) < _SETTLED:
+                break
+        slope = (stage - known) / stride
+        slopes.append(slope)
+    return stage

@@ -1,0 +1,62 @@
+"""The tables of one market, and the stocks that read them."""
+
+from functools import cached_property
+
+import numpy as np
+
+from policy.hard import HardRule, Reach, Shape
+from policy.market import Market
+from policy.rules import Clock, Rule, SteadyRule, WindowRule
+from policy.shelf import Shelf, tiers_of
+from policy.steady import PoolTable
+from policy.stock import Stock
+from policy.window import WindowTable
+
+
+class Tables:
+    """Each table is computed when it is first needed, since not every menu reads it."""
+
+    def __init__(self, market: Market) -> None:
+        self.market = market
+
+    @cached_property
+    def window(self) -> WindowTable:
+        market = self.market
+        return WindowTable(market.demand.envelope, len(market.delays_ms), market.arrivals_left(0.0))
+
+    @cached_property
+    def pools(self) -> PoolTable:
+        market = self.market
+        return PoolTable(market.demand.envelope, len(market.delays_ms), market.loads)
+
+    @cached_property
+    def reach(self) -> Reach:
+        return Reach(self.market)
+
+    def stock(self, shape: Shape | None) -> Stock:
+        """A new stock that sells by a menu for hard deadlines, or with None by the soft one."""
+        market = self.market
+        if shape is not None:
+            shelf = Shelf(market.qualities, self.reach.starts)
+            soft = self._soft_rule(shelf) if shape.family == "capped" else None
+            rule = HardRule(market, self.reach, shape, shelf, soft)
+            return Stock(market, shelf, rule, Clock(market, precision=1e-3))
+        every_rank = np.arange(len(market.delays_ms))
+        starts = every_rank if market.policy == "window" else tiers_of(market.qualities)
+        shelf = Shelf(market.qualities, starts)
+        return Stock(market, shelf, self._soft_rule(shelf), Clock(market, precision=1e-4))
+
+    def window_revenue(self, elapsed_s: float) -> float:
+        """Σ qᵢ·Δᵢ(s): what the soft menu earns in the rest of the window, if no lease ends."""
+        costs = self.window.costs(self.market.arrivals_left(elapsed_s))
+        return float(self.market.qualities @ costs)
+
+    def steady_revenue(self, at_slice: int) -> float:
+        """Σ (qₖ − qₖ₊₁)·g(k): the most that a mean hold can earn, which the soft menu nears."""
+        steps = -np.diff(self.market.qualities, append=0.0)
+        return float(steps @ self.pools.earnings(at_slice))
+
+    def _soft_rule(self, shelf: Shelf) -> Rule:
+        if self.market.policy == "window":
+            return WindowRule(self.market, self.window, shelf)
+        return SteadyRule(self.market, self.pools, shelf)

@@ -1,0 +1,100 @@
+"""The seeded search for the hard-deadline menu that earns most in a market."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from policy.bounds import missed_shares
+from policy.hard import FAMILIES, Shape
+from policy.market import Market
+from policy.rehearsal import Rehearsal, Script, effort_for, steady_script, window_script
+from policy.tables import Tables
+
+UNCAPPED = Shape("capped", pace=0.0)
+"""The soft cutoffs. Where no deadline binds, they are the best there is."""
+
+_SEED = 1
+_LIFTS = (1.0, 0.7, 0.35, 0.0)
+_MOST_DOUBLINGS = 4
+_LARGEST_REHEARSED = 1_500
+
+
+def best_shape(tables: Tables, families: tuple[str, ...] = FAMILIES) -> Shape:
+    """Find each family's best lift and then its best pace, and let the winners race."""
+    market = tables.market
+    if _soft_is_best(market):
+        return UNCAPPED
+    if len(market.delays_ms) > _LARGEST_REHEARSED:
+        tables = Tables(_miniature(market))
+    race = _Race(tables, _script(tables.market), pilot=Shape(families[0], lift=0.7))
+    finalists = []
+    for family in families:
+        by_lift = race.ranked([Shape(family, lift=lift) for lift in _LIFTS], rounds=1)
+        best = runner_up = race.ranked(by_lift[:2], rounds=2)[0]
+        for _ in range(_MOST_DOUBLINGS):
+            centre = best
+            paces = [centre._replace(pace=centre.pace * factor) for factor in (1, 0.5, 2)]
+            best, runner_up = race.ranked(paces, rounds=2)[:2]
+            if best == centre:
+                break
+        finalists += [best, best._replace(pace=(best.pace * runner_up.pace) ** 0.5)]
+    return race.ranked(race.ranked(finalists, rounds=2)[:3], rounds=5)[0]
+
+
+class _Race:
+    """Compares shapes on the same runs. A round is as many runs as the budget gave the pilot."""
+
+    def __init__(self, tables: Tables, script: Script, pilot: Shape) -> None:
+        self._tables = tables
+        self._script = script
+        self._rehearsals: dict[Shape, Rehearsal] = {}
+        first, budget = self._rehearsal(pilot), effort_for(tables.market)
+        first.run_until(effort=budget)
+        # A large fleet's run overdraws the budget, and has so little noise that fewer will do.
+        self._runs_a_round = first.runs * min(budget / first.effort * 1.2, 1.0)
+
+    def ranked(self, shapes: list[Shape], rounds: int) -> list[Shape]:
+        runs = max(int(rounds * self._runs_a_round), 1)
+
+        def revenue(shape: Shape) -> float:
+            rehearsal = self._rehearsal(shape)
+            rehearsal.run_until(runs=runs)
+            return rehearsal.revenue(runs)
+
+        return sorted(shapes, key=revenue, reverse=True)
+
+    def _rehearsal(self, shape: Shape) -> Rehearsal:
+        if shape not in self._rehearsals:
+            stock = self._tables.stock(shape)
+            self._rehearsals[shape] = Rehearsal(self._tables.market, stock, self._script, _SEED)
+        return self._rehearsals[shape]
+
+
+def _soft_is_best(market: Market) -> bool:
+    """Whether nothing arrives, or no deadline binds and the soft table's suppositions hold."""
+    if market.policy == "steady":
+        arrivals = max(market.loads)
+    else:
+        arrivals = market.arrivals_left(0.0)
+        if market.mean_hold_s is not None:
+            return arrivals == 0
+    return arrivals == 0 or bool(missed_shares(market)[-1] * max(arrivals, 1.0) < 1e-3)
+
+
+def _miniature(market: Market) -> Market:
+    """An even sample of the fleet, with as many requests for each VMI."""
+    share = _LARGEST_REHEARSED / len(market.delays_ms)
+    return replace(
+        market,
+        delays_ms=tuple(market.delays_ms[int(at / share)] for at in range(_LARGEST_REHEARSED)),
+        rates_per_s=tuple(rate * share for rate in market.rates_per_s),
+    )
+
+
+def _script(market: Market) -> Script:
+    """A window, or the slice whose load is nearest to the one that a typical request meets."""
+    if market.policy == "window":
+        return window_script(market, 0.0)
+    loads = np.array(market.loads)
+    typical = np.average(loads, weights=loads)
+    return steady_script(market, int(np.abs(loads - typical).argmin()))
