@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from broker.errors import BadInputError
 from loadgen.files import writing
@@ -64,6 +65,16 @@ def legend_below(figure: Figure, panel: Axes) -> None:
     handles, labels = panel.get_legend_handles_labels()
     across = min(len(labels), int(figure.get_figwidth() / 1.5))
     figure.legend(handles, labels, loc="outside lower center", ncols=across, handlelength=3)
+
+
+def log_scale(panel: Axes, which: Literal["x", "y"]) -> None:
+    """Call this after drawing. The ticks are plain numbers, with 2s and 5s where there is room."""
+    panel.set(**{f"{which}scale": "log"})
+    axis = panel.xaxis if which == "x" else panel.yaxis
+    least, most = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if most < 1000 * least else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("")
 
 
 def save_figure(figure: Figure, path: Path, *, dpi: int = 110) -> None:

@@ -32,6 +32,9 @@ _DEADLINE = Column("deadline_ms", ("deadline",), unit="ms")
 _HOLD = Column("hold_s", ("hold", "holdtime", "holdingtime"), unit="s")
 COLUMNS = (_TIME, _DATE, _DEADLINE, _HOLD)
 
+# Less than the time since 1970, so that a stray 0 among epoch times is caught.
+_MAX_YEARS = 40
+_YEAR_3000 = 32_503_680_000
 _NO_HOLD = ("", "na", "n/a", "null", "none")
 
 
@@ -76,12 +79,14 @@ def read_trace(path: Path, form: SheetFormat | None = None) -> Trace:
     order = np.argsort(values, kind="stable")
     times = np.asarray(values)[order]
     origin = None if zero is None else zero + float(times[0]) * unit_s
+    if origin is not None and not 0 <= origin < _YEAR_3000:
+        raise sheet.error(lines[order[0]], "the time is not between the years 1970 and 3000")
     # A Unix time in a float is good to a microsecond, so every spelling is held to that.
     times_s = np.round((times if zero is None else times - times[0]) * unit_s, 6)
-    if times_s[-1] > MAX_DURATION_S:
+    if times_s[-1] > _MAX_YEARS * 365 * 86_400:
         raise BadInputError(
             f"{path}: the times on lines {lines[order[0]]} and {lines[order[-1]]} span more than "
-            "the limit of 10 years"
+            f"the limit of {_MAX_YEARS} years"
         )
     deadlines_ms, holds_s = (np.asarray(column.settle(decimal)) for column in (deadlines, holds))
     notes = [

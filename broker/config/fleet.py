@@ -106,6 +106,8 @@ def _filed_vmis(path: Path, form: SheetFormat, other_ms: float) -> Iterator[Vmi]
         rtts = read_durations(sheet, _RTT, 0, MAX_DELAY_MS)
         processing = read_durations(sheet, _PROCESSING, 0, MAX_DELAY_MS)
         for line, (node, name, rtt_cell, processing_cell) in sheet.rows():
+            if not (node and name):
+                raise sheet.error(line, f"{'vmi' if node else 'node'} is empty")
             if has_undecoded_bytes(name):
                 raise sheet.error(
                     line,

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import Struct
 
 from broker.config.model import RegionConfig
-from broker.config.units import format_duration, format_rate
+from broker.config.units import SECONDS, format_duration, format_rate
 from broker.planning import build_plan
 from policy import Market
 
@@ -27,12 +27,16 @@ class Outlook(Struct, frozen=True, kw_only=True):
     notes: tuple[str, ...]
 
 
+def period_of(region: RegionConfig) -> float:
+    """The time for which a region's earnings are stated."""
+    return region.window_s if region.policy == "window" and region.window_s else SECONDS["h"]
+
+
 def outlook_of(region: RegionConfig) -> Outlook:
     plan = build_plan(region)
     market = plan.market
-    window_s = region.window_s or 0.0
-    slices = len(market.rates_per_s) if region.policy == "steady" else 1
-    starts_s = [(n + 0.5) * window_s / slices for n in range(slices)] if slices > 1 else [0.0]
+    period_s = period_of(region)
+    cycle_s = region.window_s or period_s
     return Outlook(
         policy=region.policy,
         deadlines=region.deadlines,
@@ -41,8 +45,8 @@ def outlook_of(region: RegionConfig) -> Outlook:
         fastest_ms=market.delays_ms[0],
         slowest_ms=market.delays_ms[-1],
         rate_per_s=fmean(market.rates_per_s),
-        expected_revenue=fmean(map(plan.expected_revenue, starts_s)),
-        period_s=window_s if region.policy == "window" else 3600.0,
+        expected_revenue=plan.expected_revenue_between(0.0, cycle_s) * period_s / cycle_s,
+        period_s=period_s,
         notes=(*market.demand.notes, *_notes(region, market)),
     )
 
@@ -69,8 +73,8 @@ def _notes(region: RegionConfig, market: Market) -> Iterator[str]:
     hold_s = region.demand.mean_hold_s
     if region.policy == "window" and hold_s and region.window_s and hold_s < region.window_s / 2:
         yield (
-            f"leases last {format_duration(hold_s)}, but the window policy and its expected "
-            'revenue suppose that no VMI comes back; policy = "steady" plans for releases'
+            f"leases last {format_duration(hold_s)}, but the window policy supposes that "
+            'no VMI comes back; policy = "steady" plans for releases'
         )
     if hold_s and region.max_hold_s and region.max_hold_s < hold_s:
         yield "max_hold is shorter than mean_hold, so leases cannot last as long as is planned for"

@@ -16,6 +16,7 @@ from broker.sheets.text import open_text, quoted
 
 MAX_CHARACTERS = 4_000_000
 MAX_REGIONS = 1000
+MAX_ETA = 100
 MIN_KEEP_DECLINES_S = 600.0
 
 REGION_KEYS = (
@@ -123,7 +124,7 @@ def _read_region(regions: Section, name: str) -> RegionConfig:
     settings: dict[str, Any] = {
         "policy": region.choice("policy", ("window", "steady")),
         "deadlines": region.choice("deadlines", ("hard", "soft")),
-        "eta": region.number("eta", 1, 100),
+        "eta": region.number("eta", 1, MAX_ETA),
         "price_scale": region.number("price_scale", 1e-12, 1e12),
         "window_s": region.duration("window"),
         "window_start": region.moment("window_start"),

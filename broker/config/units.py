@@ -47,12 +47,15 @@ def parse_rate(text: str) -> float:
     return rate
 
 
-def format_duration(seconds: float) -> str:
-    """Write a duration to four figures, in a form that `parse_duration` reads."""
+def format_duration(seconds: float, *, exact: bool = False) -> str:
+    """Write a duration to four figures, or exactly, in a form that `parse_duration` reads."""
     for unit, least in (("d", 2), ("h", 1), ("m", 1), ("s", 1)):
-        if seconds >= least * SECONDS[unit]:
-            return f"{seconds / SECONDS[unit]:.4g}{unit}"
-    return f"{seconds * 1000:.4g}ms"
+        text = f"{seconds / SECONDS[unit]:.4g}"
+        if seconds >= least * SECONDS[unit] and not (
+            exact and float(text) * SECONDS[unit] != seconds
+        ):
+            return text + unit
+    return f"{seconds:.15g}s" if exact else f"{seconds * 1000:.4g}ms"
 
 
 def rate_unit(rate_per_s: float) -> str:

@@ -35,6 +35,8 @@ class Readings:
         return list(self._values)
 
     def add(self, line: int, text: str) -> None:
+        if not text:
+            raise self._sheet.error(line, f"{self._heading} is empty")
         read: dict[str, float] = {}
         cause = None
         for convention, values in self._values.items():

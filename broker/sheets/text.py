@@ -1,9 +1,10 @@
-"""Opening a text file, whatever it was saved as."""
+"""Opening a text file, whatever it was saved as, and passing its text on safely."""
 
 import codecs
 import csv
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,6 +23,8 @@ _MARKS = (
 )
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _GZIP = b"\x1f\x8b"
+# Some spreadsheets split cells at semicolons or tabs, whatever the quoting.
+_FORMULA = re.compile(r'(^|[;\t\r\n])(?=[\s"]*[=+@-])')
 
 
 @contextmanager
@@ -67,6 +70,12 @@ def has_undecoded_bytes(text: str) -> bool:
     return any("\udc80" <= character <= "\udcff" for character in text)
 
 
+def without_formulas(cell: str) -> str:
+    """An apostrophe keeps a spreadsheet from running a user's text as a formula."""
+    return _FORMULA.sub(r"\1'", cell)
+
+
 def quoted(text: str) -> str:
     """A user's text, made short and safe for a terminal."""
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+    shown = repr(text if len(text) <= 60 else text[:57] + "...")
+    return shown.replace("\\udc", "\\x") if has_undecoded_bytes(text) else shown

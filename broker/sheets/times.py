@@ -24,6 +24,7 @@ _CLOCK = re.compile(
 )
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?", re.ASCII)
 _COMPACT = re.compile(r"((?:19|20)\d{6})(\d{6})", re.ASCII)
+_SHORTENED_EPOCH = re.compile(r"1[.,]\d{1,6}[eE]\+?(?:0?9|1[258])", re.ASCII)
 ELAPSED = re.compile(r"(\d{1,5}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?(?: ?([AaPp])[Mm])?", re.ASCII)
 
 _EXCEL_DAYS_TO_1970 = 25_569
@@ -53,6 +54,11 @@ class TimeColumn:
         self.numbers = [] if self._dated else [self.readings]
         """The readings again, if they have a say in the file's decimal mark."""
         self.notes: list[str] = []
+        if _SHORTENED_EPOCH.fullmatch(first_cell):
+            self.notes.append(
+                f"the time {first_cell} has too few digits to tell requests apart; a spreadsheet "
+                "does this to long numbers unless their column is formatted as text"
+            )
 
     def settle(self, decimal: str | None) -> tuple[Sequence[float], float, float | None]:
         """Return the values, the seconds in each, and the Unix time of zero if they are dates."""
@@ -103,7 +109,15 @@ class TimeColumn:
                 f"has {'a' if zoned else 'no'} time zone, unlike the rows above. Give the zone of "
                 f"those without one, as in {self._sheet.form.setting('timezone', 'UTC')}"
             )
-        return (moment if zoned else moment.replace(tzinfo=self._zone)).timestamp()
+        if zoned:
+            return moment.timestamp()
+        moment = moment.replace(tzinfo=self._zone)
+        if self._zone is not UTC and moment.utcoffset() != moment.replace(fold=1).utcoffset():
+            raise ValueError(
+                f"is in the hour that {self._zone} repeats or skips when the clocks change. "
+                "Write its offset after it, as in +02:00"
+            )
+        return moment.timestamp()
 
 
 def _zone(name: str | None) -> tzinfo:

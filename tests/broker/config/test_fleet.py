@@ -1,0 +1,70 @@
+import pytest
+
+from broker.config.fleet import read_vmis
+from broker.config.model import MAX_VMIS, Vmi
+from broker.config.section import Section
+from broker.errors import BadInputError
+
+HEADER = "node,vmi,rtt_ms,processing_ms\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8", **keys):
+        (tmp_path / "fleet.csv").write_bytes(text.encode(encoding))
+        return read_vmis(Section(tmp_path / "fog.toml", {"fleet": "fleet.csv", **keys}))
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (HEADER + "n,a,0.1,0.75\nm,b,0.2,0.25\n", "utf-8"),
+        (
+            "Bestand März;;\r\n\r\nNode;VMI;RTT (ms);Processing ms;Ort\r\n"
+            "n;a;0,1;0,75;Süd\r\n;;;;\r\nm;b;0,2;0,25;Büro\r\n",
+            "cp1252",
+        ),
+        ("VMI\tprocessing_us\tnode\trttMs\nb\t250\tm\t.2\na\t750\tn\t0.1\n", "utf-16"),
+    ],
+)
+def test_a_fleet_reads_the_same_however_it_was_saved(read, text, encoding):
+    assert read(text, encoding, other_delay_ms=0.1) == (Vmi("m", "b", 0.55), Vmi("n", "a", 0.95))
+
+
+def test_a_name_in_a_legacy_code_page_asks_for_the_code_page(read):
+    text = HEADER + "n,пресс,1,1\n"
+    with pytest.raises(BadInputError, match=r"line 2: .* fleet_encoding"):
+        read(text, "cp1251")
+    assert read(text, "cp1251", fleet_encoding="cp1251")[0].name == "пресс"
+
+
+def test_an_ambiguous_number_asks_for_the_decimal_mark(read):
+    text = HEADER.replace(",", ";") + "n;a;1;1,250\n"
+    with pytest.raises(BadInputError, match='fleet_decimal = "comma"'):
+        read(text)
+    assert read(text, fleet_decimal="comma")[0].delay_ms == 2.25
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("n,a,1,2", "on line 2 too"),
+        ("n,,1,1", "vmi is empty"),
+        ("n,b,1", "processing_ms is empty"),
+        ("n,b,-1,1", "not between"),
+        ("n/1,b,1,1", "cannot name a node"),
+        ("n,\x1b[2J,1,1", "cannot name a VMI"),
+    ],
+)
+def test_a_bad_row_is_reported_by_its_line(read, row, cause):
+    with pytest.raises(BadInputError, match=rf"fog\.toml: fleet: .*fleet\.csv: line 3: .*{cause}"):
+        read(f"{HEADER}n,a,1,1\n{row}\n")
+
+
+def test_a_fleet_may_reach_the_limit_and_not_pass_it(read):
+    rows = HEADER + "".join(f"n,{index},1,1\n" for index in range(MAX_VMIS))
+    assert len(read(rows)) == MAX_VMIS
+    with pytest.raises(BadInputError, match="limit of 10,000"):
+        read(rows + "n,more,1,1\n")
