@@ -1,0 +1,1 @@
+"""From a trace to the `demand` table that describes it."""

@@ -1,0 +1,1 @@
+"""The paper's evaluation, run again: its experiments, and its figures drawn from them."""

@@ -1,0 +1,1 @@
+"""The service's allocator in virtual time, beside the strategies that it is compared with."""

@@ -1,0 +1,119 @@
+"""A simulation's results as one HTML page."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from broker.config.units import SECONDS
+from loadgen.plots import COLOURS, legend_below, log_scale, panels, series
+from loadgen.report import Report
+from loadgen.simulation import telling
+from loadgen.simulation.study import Study, Summary
+from policy.strategies import DECLINED
+
+LABELS = {"revenue": "Revenue (money)", "qoe": "Total QoE", "granted": "Grants (requests)"}
+RULES = {
+    "optimal": "The configured policy, decided by the service's own allocator.",
+    "ideal": "Knows every request, and gives the best VMIs to the most urgent. Charges the QoE.",
+    "pessimistic": "Admits as the policy does, and gives the best free VMI at the lowest cutoff.",
+    "optimistic": "Admits as the policy does, and gives the worst free VMI at the lowest cutoff.",
+    "greedy": "Gives half of the requests a random free VMI, at the least urgency in the demand.",
+    "auction": "Sells the best free VMI once a period to the most urgent, at the second bid.",
+    "fixed_price": "The best single price for a unit of quality; the fastest free VMI.",
+    "first_come": "The best single price for any VMI; the fastest free VMI.",
+}
+_MOST_POINTS = 4000
+
+
+def write_page(study: Study, path: Path) -> None:
+    summary = study.summary
+    report = Report(f"What {summary.region} would earn")
+    for line in telling.introduction(study):
+        report.paragraph(line)
+    report.table(telling.HEADINGS, telling.rows(summary), left=1)
+    for line in (*telling.conclusions(summary), *(f"Note: {note}." for note in summary.notes)):
+        report.paragraph(line)
+    report.figure(totals_figure(summary), "Revenue and QoE of each strategy.")
+    report.heading("Through a run")
+    report.figure(running_figure(study, ("revenue", "granted")), "Running totals, as means.")
+    report.figure(
+        _decisions_figure(study),
+        "The policy's decisions in the first run, with any warm-up. A long run is thinned.",
+    )
+    report.heading("The strategies")
+    report.table(("strategy", "rule"), ((name, RULES[name]) for name in study.tallies), left=2)
+    report.write(path)
+
+
+def totals_figure(summary: Summary) -> Figure:
+    with panels(1, 2) as (figure, axes):
+        for panel, measure in zip(axes, ("revenue", "qoe"), strict=True):
+            for index, (name, score) in enumerate(summary.strategies.items()):
+                mean, interval = getattr(score, measure), getattr(score, f"{measure}_ci")
+                panel.barh(name, mean, color=COLOURS[index], xerr=interval and interval[1] - mean)
+            panel.set(xlabel=LABELS[measure], xlim=(0, None))
+            panel.invert_yaxis()
+            panel.grid(False, axis="y")
+        if summary.bound:
+            axes[0].axvline(summary.bound, color="black", linestyle=":")
+            axes[0].set_xlim(0, max(axes[0].get_xlim()[1], 1.05 * summary.bound))
+            top = axes[0].get_xaxis_transform()
+            axes[0].text(summary.bound, 1.01, "bound", ha="center", va="bottom", transform=top)
+    return figure
+
+
+def running_figure(study: Study, measures: tuple[str, ...]) -> Figure:
+    unit_s, time_label = _time_axis(study.span.to_s - study.span.from_s)
+    with panels(1, len(measures), size=(5.2, 3.9)) as (figure, axes):
+        for panel, measure in zip(axes, measures, strict=True):
+            for index, (name, tally) in enumerate(study.tallies.items()):
+                panel.plot(
+                    study.span.steps_s / unit_s,
+                    tally.running_total(measure),
+                    label=name,
+                    markevery=(2 * index, 20),
+                    **series(index, markers=True),
+                )
+            panel.set(xlabel=time_label, ylabel=LABELS[measure])
+        legend_below(figure, axes[0])
+    return figure
+
+
+def _decisions_figure(study: Study) -> Figure:
+    requests, sales = study.first_run.requests, study.first_run.sales
+    unit_s, time_label = _time_axis(study.span.to_s)
+    times = requests.times_s / unit_s
+    granted, declined = (
+        rows[:: len(rows) // _MOST_POINTS + 1]
+        for rows in (np.flatnonzero(sales.vmis != DECLINED), np.flatnonzero(sales.vmis == DECLINED))
+    )
+    with panels(1, 2, size=(5.2, 3.9)) as (figure, (asked, paid)):
+        asked.plot(
+            times[declined],
+            requests.deadlines_ms[declined],
+            "x",
+            color=COLOURS[1],
+            ms=3.5,
+            label="declined",
+        )
+        asked.plot(
+            times[granted],
+            requests.deadlines_ms[granted],
+            "o",
+            color=COLOURS[0],
+            ms=2.5,
+            label="granted",
+        )
+        asked.set(xlabel=time_label, ylabel="Deadline (ms)")
+        if len(requests):
+            log_scale(asked, "y")
+        paid.plot(times[granted], sales.prices[granted], "o", color=COLOURS[0], ms=2.5)
+        paid.set(xlabel=time_label, ylabel="Price of a grant (money)", ylim=(0, None))
+        legend_below(figure, asked)
+    return figure
+
+
+def _time_axis(span_s: float) -> tuple[float, str]:
+    unit = next((unit for unit in "dhm" if span_s >= 3 * SECONDS[unit]), "s")
+    return SECONDS[unit], f"Time ({'min' if unit == 'm' else unit})"

@@ -1,0 +1,232 @@
+"""A simulation: every strategy on the same requests, run after run."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from statistics import fmean
+
+import numpy as np
+from msgspec import Struct
+
+from broker.config.model import RegionConfig
+from broker.config.outlook import period_of
+from broker.errors import BadInputError
+from broker.planning import build_plan
+from loadgen.simulation.posted import TUNING_REQUESTS, PostedPrice, best_price
+from loadgen.simulation.scores import Score, Span, Tally
+from loadgen.simulation.virtual import Decisions, VirtualRegion
+from loadgen.traces import Trace
+from loadgen.traffic import poisson_traffic, trace_traffic
+from policy import Plan, strategies
+from policy.strategies import Requests, Sales
+
+Progress = Callable[[float], None]
+"""Told what share of the work is done."""
+
+_WARM_UP_HOLDS, _SCORED_HOLDS = 5, 20
+_LEAST_REQUESTS_IN_A_RUN = 500
+_DEFAULT_REQUESTS, _MOST_DEFAULT_RUNS = 50_000, 200
+# The allocator takes about as long as this many of the other strategies.
+_ALLOCATOR_WORK = 5
+
+
+class Summary(Struct, frozen=True, kw_only=True):
+    """Each total is of `period_s`: a window, an hour under `steady`, or a whole trace."""
+
+    region: str
+    policy: str
+    deadlines: str
+    source: str
+    runs: int
+    seed: int
+    period_s: float
+    requests: float
+    expected_revenue: float | None
+    """What the policy expects, where its suppositions are those of the simulation."""
+    bound: float | None
+    strategies: dict[str, Score]
+    posted_prices: dict[str, float]
+    declined: dict[str, float]
+    """The optimal strategy's declines, by reason."""
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Study:
+    region: RegionConfig
+    summary: Summary
+    span: Span
+    tallies: dict[str, Tally]
+    first_run: Decisions
+
+
+def simulate_demand(
+    region: RegionConfig,
+    *,
+    runs: int | None = None,
+    seed: int = 0,
+    duration_s: float | None = None,
+    progress: Progress = lambda share: None,
+) -> Study:
+    """Poisson traffic from the region's demand. By default, as many runs as take a few seconds."""
+    span, starts_s = _span_of(region, duration_s)
+    if runs is None:
+        requests = fmean(region.demand.rates_per_s) * (span.to_s - starts_s)
+        runs = min(_MOST_DEFAULT_RUNS, max(2, round(_DEFAULT_REQUESTS / max(requests, 1))))
+    plan = build_plan(region)
+    virtual = VirtualRegion(region, plan)
+
+    def draw(run: int) -> Requests:
+        traffic = poisson_traffic(region, span.to_s, np.random.default_rng([seed, run]))
+        first = int(traffic.times_s.searchsorted(starts_s))
+        return virtual.requests(traffic).part(slice(first, None))
+
+    contest = _Contest(region, plan, virtual, span, seed)
+    return contest.hold(map(draw, range(runs)), runs, progress, source="demand", notes=[])
+
+
+def simulate_trace(
+    region: RegionConfig, trace: Trace, *, seed: int = 0, progress: Progress = lambda share: None
+) -> Study:
+    """The trace once, whole, starting with every VMI free."""
+    plan = build_plan(region)
+    virtual = VirtualRegion(region, plan)
+    requests = virtual.requests(trace_traffic(region, trace, seed))
+    last_s = float(requests.times_s[-1])
+    contest = _Contest(region, plan, virtual, Span(0.0, last_s, last_s), seed)
+    notes = list(_trace_notes(region, trace))
+    return contest.hold(iter([requests]), 1, progress, source="trace", notes=notes)
+
+
+def _span_of(region: RegionConfig, duration_s: float | None) -> tuple[Span, float]:
+    """The part of a run that is scored, and when its requests begin."""
+    if duration_s is not None and duration_s <= 0:
+        raise BadInputError("a run's duration must be above zero")
+    demand, period_s = region.demand, period_of(region)
+    cycle_s = region.window_s if region.policy == "window" or len(demand.rates_per_s) > 1 else None
+
+    def whole_cycles(seconds: float) -> float:
+        return math.ceil(seconds / cycle_s - 1e-9) * cycle_s if cycle_s else seconds
+
+    if region.policy == "window":
+        return Span(0.0, max(period_s, whole_cycles(duration_s or 0.0)), period_s), 0.0
+    hold_s = demand.mean_hold_s or 0.0
+    enough_s = max(_SCORED_HOLDS * hold_s, _LEAST_REQUESTS_IN_A_RUN / fmean(demand.rates_per_s))
+    from_s = whole_cycles(_WARM_UP_HOLDS * hold_s)
+    span = Span(from_s, from_s + whole_cycles(duration_s or enough_s), period_s)
+    return span, from_s - _WARM_UP_HOLDS * hold_s
+
+
+def _trace_notes(region: RegionConfig, trace: Trace) -> Iterator[str]:
+    requests = len(trace.times_s)
+    if drawn := int(np.isnan(trace.deadlines_ms).sum()):
+        yield f"{drawn:,} of {requests:,} deadlines are drawn from the region's demand"
+    if drawn := int(np.isnan(trace.holds_s).sum()):
+        how = "are drawn from its mean_hold" if region.demand.mean_hold_s else "last out the window"
+        yield f"{drawn:,} of {requests:,} holds are not in the trace, and {how}"
+    span_s = float(trace.times_s[-1] - trace.times_s[0])
+    ratio = (requests - 1) / span_s / fmean(region.demand.rates_per_s) if span_s else 1.0
+    if requests >= 30 and not 0.5 < ratio < 2:
+        yield (
+            f"the trace's rate is {ratio:,.4g} times the one that the policy planned for; "
+            "`fogbroker fit` writes a demand that matches"
+        )
+
+
+@dataclass(frozen=True)
+class _Contest:
+    region: RegionConfig
+    plan: Plan
+    virtual: VirtualRegion
+    span: Span
+    seed: int
+
+    def hold(
+        self,
+        runs: Iterator[Requests],
+        count: int,
+        progress: Progress,
+        *,
+        source: str,
+        notes: list[str],
+    ) -> Study:
+        region, span = self.region, self.span
+        beyond_paper = region.policy == "steady" or region.deadlines == "hard"
+        sample = list(_first_runs(runs))
+        posted = {
+            name: best_price(sample, flat=flat)
+            for name, flat in (("fixed_price", False), ("first_come", True))
+            if beyond_paper
+        }
+        rivals = self._rivals(posted)
+        tallies = {name: Tally(span) for name in ("optimal", *rivals)}
+        outcomes: Counter[str] = Counter()
+        first_run, done = None, 0.0
+
+        def advance(work: float) -> None:
+            nonlocal done
+            done += work / (_ALLOCATOR_WORK + len(rivals)) / count
+            progress(done)
+
+        for requests in chain(sample, runs):
+            decisions = self.virtual.decide(requests, lambda part: advance(part * _ALLOCATOR_WORK))
+            first_run = first_run or decisions
+            tallies["optimal"].add(requests, decisions.sales)
+            outcomes.update(decisions.reasons[requests.times_s.searchsorted(span.from_s) :])
+            for name, sell in rivals.items():
+                tallies[name].add(requests, sell(requests))
+                advance(1)
+        assert first_run is not None, "there is at least one run"
+
+        as_planned = source == "demand" and self._leases_are_as_planned()
+        expected = self.plan.expected_revenue_between(span.from_s, span.to_s)
+        if region.max_leases_per_gateway:
+            notes.append(
+                "max_leases_per_gateway is not applied: simulated requests have no gateway"
+            )
+        summary = Summary(
+            region=region.name,
+            policy=region.policy,
+            deadlines=region.deadlines,
+            source=source,
+            runs=count,
+            seed=self.seed,
+            period_s=span.period_s,
+            requests=outcomes.total() * span.scale / count,
+            expected_revenue=expected * span.scale if as_planned else None,
+            bound=self.plan.bound() if as_planned and beyond_paper else None,
+            strategies={name: tally.score() for name, tally in tallies.items()},
+            posted_prices={name: p.price * region.price_scale for name, p in posted.items()},
+            declined={why: n * span.scale / count for why, n in sorted(outcomes.items()) if why},
+            notes=[*self.plan.market.demand.notes, *notes],
+        )
+        return Study(region, summary, span, tallies, first_run)
+
+    def _rivals(self, posted: dict[str, PostedPrice]) -> dict[str, Callable[[Requests], Sales]]:
+        coins = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(1,)))
+        return {
+            "ideal": strategies.ideal,
+            "pessimistic": lambda requests: strategies.pessimistic(requests, self.plan),
+            "optimistic": lambda requests: strategies.optimistic(requests, self.plan),
+            "greedy": lambda requests: strategies.greedy(requests, coins),
+            "auction": strategies.auction,
+            **{name: price.sell for name, price in posted.items()},
+        }
+
+    def _leases_are_as_planned(self) -> bool:
+        """The plan ignores `max_hold`, so its figures stand only if few leases reach that."""
+        hold_s = self.region.demand.mean_hold_s
+        longest_s = _WARM_UP_HOLDS * hold_s if hold_s else self.span.period_s
+        return (self.region.max_hold_s or math.inf) >= longest_s
+
+
+def _first_runs(runs: Iterator[Requests]) -> Iterator[Requests]:
+    """Take runs until there are enough requests to choose a price by."""
+    taken = 0
+    for requests in runs:
+        yield requests
+        taken += max(len(requests), 30)
+        if taken >= TUNING_REQUESTS:
+            return

@@ -1,0 +1,102 @@
+"""Requests put to the service's own allocator, with a clock that jumps from one to the next."""
+
+import csv
+from collections.abc import Callable
+from dataclasses import dataclass
+from heapq import heappop, heappush
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+from msgspec.structs import replace
+
+from broker.allocator.allocator import Allocator
+from broker.allocator.commands import Configure, FromGateway
+from broker.allocator.events import LeaseGranted
+from broker.allocator.records import Decline
+from broker.config.model import RegionConfig
+from broker.sheets.text import without_formulas
+from fogwire.messages import Allocate, Release
+from loadgen.files import writing
+from loadgen.traffic import Traffic
+from policy import Plan
+from policy.strategies import DECLINED, Requests, Sales
+
+_PROGRESS_EVERY = 10_000
+
+
+@dataclass(frozen=True)
+class Decisions:
+    requests: Requests
+    sales: Sales
+    reasons: list[str]
+    """Empty for a grant."""
+
+
+class VirtualRegion:
+    """Its gateways renew in time and release at `max_hold`, and are too many to meet a quota."""
+
+    def __init__(self, region: RegionConfig, plan: Plan) -> None:
+        self._max_hold_s = region.max_hold_s or np.inf
+        self._indices = {(vmi.node, vmi.name): index for index, vmi in enumerate(region.vmis)}
+        untimed = replace(
+            region,
+            window_start=0.0,
+            lease_ttl_s=None,
+            max_hold_s=None,
+            max_leases_per_gateway=None,
+        )
+        self._configure = Configure(untimed, plan)
+
+    def requests(self, traffic: Traffic) -> Requests:
+        # Rounded, so that a lease from 0.1 s for 0.2 s is over when a request comes at 0.3 s.
+        ends_s = np.round(traffic.times_s + np.minimum(traffic.holds_s, self._max_hold_s), 6)
+        return Requests(self._configure.plan.market, traffic.times_s, traffic.deadlines_ms, ends_s)
+
+    def decide(self, requests: Requests, advance: Callable[[float], None]) -> Decisions:
+        """Start with every VMI free. `advance` is told each further share that is decided."""
+        lease_ids = map(str, count())
+        allocator = Allocator(self._configure, 0.0, new_lease_id=lease_ids.__next__)
+        sales, reasons = Sales.none(len(requests)), [""] * len(requests)
+        ends: list[tuple[float, str]] = []
+        for request, (now, deadline_ms, end_s) in enumerate(
+            zip(
+                requests.times_s.data, requests.deadlines_ms.data, requests.ends_s.data, strict=True
+            )
+        ):
+            while ends and ends[0][0] <= now:
+                ended_s, lease_id = heappop(ends)
+                allocator.handle(FromGateway("mqtt", "sim", Release(lease_id=lease_id)), ended_s)
+            message = Allocate(request_id=str(request), deadline_ms=deadline_ms)
+            for event in allocator.handle(FromGateway("mqtt", "sim", message), now):
+                if isinstance(event, LeaseGranted):
+                    lease = event.lease
+                    sales.vmis[request] = self._indices[lease.node, lease.vmi]
+                    sales.prices[request] = lease.price
+                    heappush(ends, (end_s, lease.lease_id))
+                elif isinstance(event, Decline):
+                    reasons[request] = event.reason
+            if (request + 1) % _PROGRESS_EVERY == 0:
+                advance(_PROGRESS_EVERY / len(requests))
+        advance(len(requests) % _PROGRESS_EVERY / len(requests) if len(requests) else 1.0)
+        return Decisions(requests, sales, reasons)
+
+
+def write_decisions(path: Path, region: RegionConfig, decisions: Decisions) -> None:
+    names = [(without_formulas(vmi.node), without_formulas(vmi.name)) for vmi in region.vmis]
+    requests, sales = decisions.requests, decisions.sales
+    with writing(path), path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(("time", "deadline_ms", "type", "reason", "node", "vmi", "price"))
+        for time_s, deadline_ms, reason, vmi, price in zip(
+            requests.times_s.data,
+            requests.deadlines_ms.data,
+            decisions.reasons,
+            sales.vmis.data,
+            sales.prices.data,
+            strict=True,
+        ):
+            if vmi == DECLINED:
+                writer.writerow((time_s, deadline_ms, "declined", reason, "", "", ""))
+            else:
+                writer.writerow((time_s, deadline_ms, "granted", "", *names[vmi], price))
