@@ -23,7 +23,7 @@ _KAFKA = {"bootstrapServers": "kafka:9093", "tls": True, "sasl": "SCRAM-SHA-512"
 SHAPES = {
     "default": {},
     "own-mqtt": {"mqtt": {"url": "mqtts://mqtt:8883", **_CREDENTIALS}},
-    "records-only": {"mosquitto": {"enabled": False}, "kafka": {"bootstrapServers": "kafka:9092"}},
+    "kafka-only": {"mosquitto": {"enabled": False}, "kafka": {"bootstrapServers": "kafka:9092"}},
     "replicas": {
         "replicaCount": 3,
         "kafka": _KAFKA,

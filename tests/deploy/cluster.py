@@ -9,6 +9,7 @@ import itertools
 import os
 import re
 import shutil
+import subprocess
 import sys
 import tempfile
 from contextlib import ExitStack, contextmanager
@@ -16,6 +17,7 @@ from pathlib import Path
 from signal import SIGTERM
 
 from tests.deploy.chart import containers, of_kind, one, pods, selected
+from tests.deploy.gateway import ask
 from tests.servers.machine import LOOPBACK, accepts, free_port, program
 from tests.servers.running import Process
 from tests.servers.service import READY_TIMEOUT_S, http_get
@@ -39,7 +41,7 @@ class Cluster:
         self._stack = stack
         self._numbers = itertools.count()
         self._config_volumes = []
-        self.secrets = secrets | {
+        self._secrets = secrets | {
             secret["metadata"]["name"]: {
                 key: base64.b64decode(value).decode() for key, value in secret["data"].items()
             }
@@ -81,13 +83,33 @@ class Cluster:
             assert process.wait(READY_TIMEOUT_S) == 0, log.read_text()
         return log.read_text()
 
+    async def ask(self, **request):
+        """The example region's answer, through the chart's Mosquitto."""
+        name = one(self._manifests, "Secret", "mosquitto")["metadata"]["name"]
+        login = {"username": "fogbroker", "password": self._secrets[name]["password"]}
+        return await ask(self.ports["mqtt"], "example", request, **login)
+
     def upgrade(self, manifests):
         """Brings new ConfigMaps to the running pods."""
         self._manifests = manifests
         for folder, volume, relocate in self._config_volumes:
             self._project(folder, self._files(volume, relocate))
 
+    def execute(self, script, stdin=b""):
+        """As `kubectl exec` of a shell script in the broker's pod. Returns its standard output."""
+        pod = one(self._manifests, "Deployment")["spec"]["template"]
+        shell = containers(pod)[0] | {"command": ["sh", "-c", script], "args": []}
+        command, options = self._prepare(pod, shell)
+        return subprocess.check_output(command, input=stdin, **options)
+
     def _start(self, pod, container):
+        command, options = self._prepare(pod, container)
+        log = options["cwd"] / "log"
+        process = Process(command, log, **options)
+        self._stack.callback(process.end, SIGTERM, 30)
+        return process, log
+
+    def _prepare(self, pod, container):
         mosquitto = container["name"] == "mosquitto"
         image = None if mosquitto else self._image
         home = self._directory / f"container-{next(self._numbers)}"
@@ -111,9 +133,7 @@ class Cluster:
             env |= {"PATH": f"{folder}:{os.environ['PATH']}", "OMP_NUM_THREADS": "1"}
         # Started as root, Mosquitto would switch to a user of its own.
         user = "nobody" if mosquitto and os.getuid() == 0 else None
-        process = Process(command, home / "log", cwd=home, env=env, user=user)
-        self._stack.callback(process.end, SIGTERM, 30)
-        return process, home / "log"
+        return command, {"cwd": home, "env": env, "user": user}
 
     def _folder(self, home, volume):
         if claim := volume.get("persistentVolumeClaim"):
@@ -136,7 +156,7 @@ class Cluster:
             return {name: relocate(text) for name, text in data.items()}
         sources = volume["projected"]["sources"] if "projected" in volume else [volume]
         return {
-            item["path"]: self.secrets[secret.get("name") or secret["secretName"]][item["key"]]
+            item["path"]: self._secrets[secret.get("name") or secret["secretName"]][item["key"]]
             for secret in (source["secret"] for source in sources)
             for item in secret["items"]
         }
@@ -159,7 +179,7 @@ class Cluster:
         if "value" in variable:
             return relocate(variable["value"])
         reference = variable["valueFrom"]["secretKeyRef"]
-        return self.secrets[reference["name"]][reference["key"]]
+        return self._secrets[reference["name"]][reference["key"]]
 
     def _named(self, kind, name):
         (found,) = [m for m in of_kind(self._manifests, kind) if m["metadata"]["name"] == name]

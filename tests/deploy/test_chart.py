@@ -199,6 +199,12 @@ def test_a_whole_configuration_can_bring_its_fleet_file(regions_of):
     assert regions_of({"config": config, "files": files})["a"].vmis[0].delay_ms == 3
 
 
+@pytest.mark.parametrize("header", ["[regions.a-1]", '# regions.b\n [regions."a-1".demand]'])
+def test_helm_test_asks_a_region_of_a_whole_configuration(header):
+    arguments = containers(one(render({"config": header}), "Pod", "test"))[-1]["args"]
+    assert arguments[arguments.index("--region") + 1] == "a-1"
+
+
 @pytest.mark.parametrize(
     ("values", "message"),
     [

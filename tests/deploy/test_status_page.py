@@ -50,7 +50,7 @@ async def page(service):
 async def test_a_grant_shows_without_a_reload(page, mosquitto):
     await expect(page.locator(".nodes .free")).to_have_count(18)
     offered = await page.locator(".prices tr").all_inner_texts()
-    (grant,) = await ask(mosquitto.port, "plant", GRANTED)
+    grant = await ask(mosquitto.port, "plant", GRANTED)
     vmi, price = f"{grant['node']}/{grant['vmi']}", f"{grant['price']:.3g}"
 
     decision = page.locator(".recent td:not(:first-child)")

@@ -85,8 +85,8 @@ function nodeRow(node) {
   const state = node.state === "up" ? "" : element("span", `badge ${node.state}`, node.state);
   return element("div", "node",
     element("span", "name", node.name, " ", state),
-    element("span", "tiles", ...tiles),
-    element("span", "number quiet", `${node.leased} of ${tiles.length} leased`));
+    element("span", "number quiet", `${node.leased} of ${tiles.length} leased`),
+    element("span", "tiles", ...tiles));
 }
 
 function rowsOr(rows, note) {
