@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterable
 
 from fogwire.connection import Connection, server_at
 from fogwire.link import Delivery, Terms
+from fogwire.servers import Server
 from fogwire.topics import ANY, Address, Channel, check_name
 
 
 def tap(
-    address: str,
+    address: str | Server,
     region: str,
     channels: Iterable[Channel],
     on_deliveries: Callable[[list[Delivery]], None],

@@ -1,0 +1,280 @@
+import asyncio
+import math
+import sys
+from datetime import UTC, datetime
+
+import pytest
+
+import fogwire
+from fogwire import (
+    Decline,
+    Gateway,
+    LinkError,
+    LinkRefusedError,
+    MqttServer,
+    RequestError,
+    SettingsError,
+)
+from fogwire.eviction import evict
+from tests.fogwire.region import DECLINED_MS, GRANTED_MS, Script, Served, address_of, grant
+from tests.servers.machine import free_port, run
+from tests.servers.mosquitto import Mosquitto
+from tests.servers.waiting import eventually_async
+
+PATIENT_S = 60
+
+
+@pytest.fixture
+async def region(mosquitto, tmp_path):
+    async with Served(tmp_path, mosquitto.url) as served:
+        yield served
+
+
+@pytest.fixture
+async def gateway(mosquitto, region):
+    async with Gateway(mosquitto.url, region.name, "robot", timeout_s=PATIENT_S) as client:
+        yield client
+
+
+@pytest.fixture
+async def script(mosquitto):
+    async with Script(mosquitto.url) as scripted:
+        yield scripted
+
+
+@pytest.fixture
+async def scripted_gateway(mosquitto, script):
+    async with Gateway(mosquitto.url, script.name, "robot", timeout_s=PATIENT_S) as client:
+        yield client
+
+
+async def hold_until_revoked(gateway, held=None):
+    async with gateway.lease(GRANTED_MS) as lease:
+        if held is not None:
+            held.append(lease)
+        return await lease.wait_revoked()
+
+
+def test_every_export_loads_without_numpy_or_scipy():
+    code = "import sys; from fogwire import *; print(Gateway, {'numpy', 'scipy'} & {*sys.modules})"
+    assert run(sys.executable, "-c", code).strip() == f"{fogwire.Gateway} set()"
+
+
+@pytest.mark.parametrize("transport", ["mqtt", "kafka"])
+async def test_a_lease_is_held_inside_its_block_and_released_after(transport, request, tmp_path):
+    address = address_of(request, transport)
+    async with (
+        Served(tmp_path, address) as region,
+        Gateway(address, region.name, "aa:bb:cc", timeout_s=PATIENT_S) as gateway,
+    ):
+        async with gateway.lease(GRANTED_MS) as lease:
+            assert (lease.node, lease.vmi) == ("edge-1", "a")
+            assert region.leases[lease.lease_id].price == lease.price
+        assert not region.leases
+
+
+async def test_a_decline_is_a_false_result_with_its_reason(gateway):
+    async with gateway.lease(DECLINED_MS) as outcome:
+        assert not outcome
+        assert outcome.reason == "deadline_infeasible"
+
+
+async def test_an_error_in_the_block_still_releases(gateway, region):
+    with pytest.raises(ZeroDivisionError):
+        async with gateway.lease(GRANTED_MS):
+            raise ZeroDivisionError
+    assert region.tally.ended == {"released": 1}
+
+
+async def test_a_cancelled_holder_still_releases(gateway, region):
+    held = []
+    holding = asyncio.create_task(hold_until_revoked(gateway, held))
+    await eventually_async(lambda: held)
+    holding.cancel()
+    await asyncio.wait([holding])
+    assert region.tally.ended == {"released": 1}
+
+
+async def test_a_quote_gives_the_price_and_takes_nothing(gateway, region):
+    quoted = await gateway.quote(GRANTED_MS)
+    assert not region.leases
+    assert (await gateway.allocate(GRANTED_MS)).price == quoted.price
+
+
+async def test_a_new_process_can_find_and_release_an_old_ones_leases(mosquitto, gateway, region):
+    granted = await gateway.allocate(GRANTED_MS)
+    async with Gateway(mosquitto.url, region.name, gateway.name) as successor:
+        assert await successor.leases() == [granted]
+        await successor.release(granted.lease_id)
+    assert not region.leases
+
+
+async def test_a_reused_request_id_is_an_error_that_leaves_the_first_lease(gateway):
+    granted = await gateway.allocate(GRANTED_MS, request_id="once")
+    with pytest.raises(RequestError) as refusal:
+        await gateway.allocate(2 * GRANTED_MS, request_id="once")
+    assert refusal.value.code == "request_id_reused"
+    await gateway.quote(GRANTED_MS)
+    assert await gateway.leases() == [granted]
+
+
+async def test_a_request_whose_lease_has_ended_is_declined_with_how(gateway):
+    await gateway.release((await gateway.allocate(GRANTED_MS, request_id="once")).lease_id)
+    assert await gateway.allocate(GRANTED_MS, request_id="once") == Decline("once", "released")
+
+
+async def test_a_holder_is_told_of_a_revocation(mosquitto, gateway, region):
+    told = []
+    async with gateway.lease(GRANTED_MS, on_revoked=told.append) as lease:
+        await evict(mosquitto.url, region.name, lease.node, lambda _: True, PATIENT_S)
+        assert await lease.wait_revoked() == lease.revoked == "node_released"
+    assert told == [lease]
+
+
+async def test_renewals_keep_a_lease_until_its_longest_hold(mosquitto, tmp_path):
+    async with (
+        Served(tmp_path, mosquitto.url, settings='lease_ttl = "2s"\nmax_hold = "3s"') as region,
+        Gateway(mosquitto.url, region.name, "robot") as gateway,
+    ):
+        assert await hold_until_revoked(gateway) == "expired"
+        await eventually_async(lambda: region.tally.ended)
+        assert region.tally.hold_s > 2.9
+
+
+async def test_a_request_is_repeated_unchanged_with_a_valid_until(script, scripted_gateway):
+    asking = asyncio.create_task(scripted_gateway.allocate(5, task={"job": 1}))
+    first, second = await script.next("allocate"), await script.next("allocate")
+    script.say("decisions", "robot", **grant(first["request_id"]))
+    assert (await asking).request_id == first["request_id"]
+    assert first == second
+    assert datetime.fromisoformat(first["valid_until"]) > datetime.now(UTC)
+
+
+async def test_overloaded_and_unknown_answers_are_no_decision(script, scripted_gateway):
+    asking = asyncio.create_task(scripted_gateway.allocate(5))
+    request_id = (await script.next("allocate"))["request_id"]
+    script.say("decisions", "robot", type="declined", request_id=request_id, reason="overloaded")
+    script.say("decisions", "robot", type="from_the_future", request_id=request_id)
+    await script.next("allocate")
+    script.say("decisions", "robot", type="declined", request_id=request_id, reason="new_reason")
+    assert await asking == Decline(request_id, "new_reason")
+
+
+async def test_a_caller_that_gives_up_cancels_until_that_is_confirmed(script, scripted_gateway):
+    asking = asyncio.create_task(hold_until_revoked(scripted_gateway))
+    request_id = (await script.next("allocate"))["request_id"]
+    asking.cancel()
+    assert (await script.next("cancel"))["request_id"] == request_id
+    script.say("decisions", "robot", **grant(request_id))
+    assert (await script.next("cancel"))["request_id"] == request_id
+    script.say("decisions", "robot", type="cancelled", request_id=request_id)
+
+
+async def test_no_answer_is_a_timeout_and_a_cancel(mosquitto, script):
+    async with Gateway(mosquitto.url, script.name, "robot", timeout_s=0.2) as gateway:
+        with pytest.raises(TimeoutError, match=f"no answer from region {script.name}"):
+            await gateway.allocate(5, request_id="slow")
+    assert (await script.next("cancel"))["request_id"] == "slow"
+
+
+async def test_a_clock_that_is_behind_does_not_make_requests_stale(script, scripted_gateway):
+    asking = asyncio.create_task(scripted_gateway.allocate(5))
+    stale_id = (await script.next("allocate"))["request_id"]
+    script.say("decisions", "robot", type="declined", request_id=stale_id, reason="stale")
+    while (again := await script.next("allocate"))["request_id"] == stale_id:
+        pass
+    script.say("decisions", "robot", **grant(again["request_id"]))
+    assert await asking
+    assert "valid_until" not in again
+
+
+@pytest.mark.parametrize("year", [2001, 2201])
+async def test_renewal_goes_by_the_duration_whatever_the_date(script, scripted_gateway, year):
+    held = []
+    holding = asyncio.create_task(hold_until_revoked(scripted_gateway, held))
+    request_id = (await script.next("allocate"))["request_id"]
+    times = {"decided_at": f"{year}-01-01T00:00:00Z", "expires_at": f"{year}-01-01T00:00:00.6Z"}
+    script.say("decisions", "robot", **grant(request_id, **times))
+    renewal = await script.next("renew")
+    await eventually_async(lambda: held[0].overdue, timeout_s=10)
+    script.say("decisions", "robot", **renewal | {"type": "revoked", "reason": "expired"})
+    assert await holding == "expired"
+
+
+async def test_a_revocation_on_the_heels_of_its_grant_is_not_missed(script, scripted_gateway):
+    holding = asyncio.create_task(hold_until_revoked(scripted_gateway))
+    granted = grant((await script.next("allocate"))["request_id"])
+    script.say("decisions", "robot", **granted)
+    script.say("decisions", "robot", **granted | {"type": "revoked", "reason": "node_down"})
+    assert await holding == "node_down"
+
+
+async def test_a_lease_outlives_a_restart_of_the_mqtt_server(private, tmp_path):
+    server = private(Mosquitto())
+    async with (
+        Served(tmp_path, server.url) as region,
+        Gateway(server.url, region.name, "robot", timeout_s=PATIENT_S) as gateway,
+    ):
+        async with gateway.lease(GRANTED_MS) as first:
+            server.kill()
+            asking = asyncio.create_task(gateway.allocate(GRANTED_MS))
+            await asyncio.to_thread(server.start)
+            second = await asking
+            assert first.revoked is None
+        assert list(region.leases) == [second.lease_id]
+
+
+async def test_a_wrong_password_is_refused_at_once(private):
+    server = private(Mosquitto(passwords={"robot": "right"}))
+    with pytest.raises(LinkRefusedError, match="FOGBROKER_MQTT_PASSWORD"):
+        async with Gateway(MqttServer(server.host, server.port, "robot", "wrong"), "r", "robot"):
+            pass
+
+
+async def test_a_password_withdrawn_later_ends_leases_and_calls_with_the_cause(private):
+    server = private(Mosquitto(passwords={"robot": "right"}))
+    login = MqttServer(server.host, server.port, "robot", "right")
+    held = []
+    async with Script(login) as script, Gateway(login, script.name, "robot") as gateway:
+        holding = asyncio.create_task(hold_until_revoked(gateway, held))
+        script.say("decisions", "robot", **grant((await script.next("allocate"))["request_id"]))
+        await eventually_async(lambda: held)
+        server.kill()
+        (server.directory / "passwords").write_text("")
+        await asyncio.to_thread(server.start)
+        assert await holding == "disconnected"
+        with pytest.raises(LinkRefusedError):
+            await gateway.quote(1)
+
+
+async def test_a_server_that_is_not_there_is_an_error_on_entry():
+    with pytest.raises(LinkError, match="cannot reach"):
+        async with Gateway(f"mqtt://127.0.0.1:{free_port()}", "r", "robot"):
+            pass
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ("127.0.0.1:1", "r", "g"),
+        ("mqtt://127.0.0.1:1", "a/b", "g"),
+        ("mqtt://127.0.0.1:1", "r", "#"),
+    ],
+)
+def test_an_unusable_address_or_name_is_refused(arguments):
+    with pytest.raises(SettingsError):
+        Gateway(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"deadline_ms": 0}, "deadline_ms"),
+        ({"deadline_ms": math.nan}, "deadline_ms"),
+        ({"deadline_ms": 1, "max_price": math.nan}, "max_price"),
+        ({"deadline_ms": 1, "task": "x" * 70_000}, "64 KiB"),
+    ],
+)
+async def test_a_bad_request_is_refused_before_it_is_sent(scripted_gateway, arguments, cause):
+    with pytest.raises(ValueError, match=cause):
+        await scripted_gateway.allocate(**arguments)
