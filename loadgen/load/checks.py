@@ -34,7 +34,7 @@ def _held_throughout(lease: Held, outcome: Outcome, watcher: Watcher | None) -> 
 
     A release is answered `released` even after a revocation, whose news an outage may have lost.
     """
-    if lease.ending != "released" or lease.let_go_at == math.inf:
+    if lease.ending != "released" or not lease.heard_at <= lease.let_go_at < math.inf:
         return False
     if watcher is not None and lease.lease_id in watcher.released:
         return True

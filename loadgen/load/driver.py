@@ -49,7 +49,7 @@ class Driver:
         self._retry_queues: list[deque[tuple[float, list[int]]]] = [deque() for _ in _RETRY_S]
         self._lease_timers: list[tuple[float, str]] = []
         self._stopped_at = math.inf
-        self._cleaning_up = False
+        self._gave_up_at = math.inf
         terms = Terms(
             subscriptions=[Address(job.region, "decisions", name) for name in job.gateways],
             destinations=self._addresses[:1],
@@ -92,13 +92,13 @@ class Driver:
                 not book.waiting or now >= min(settled, self._stopped_at + _SETTLE_WHEN_STOPPED_S)
             )
         )
-        gave_up_at = time.monotonic()
-        self._clean_up(gave_up_at)
-        cleaned = gave_up_at + max(settle_s, _LEAST_CLEAN_UP_S)
+        self._gave_up_at = time.monotonic()
+        self._retry_at_once(self._gave_up_at)
+        cleaned = self._gave_up_at + max(settle_s, _LEAST_CLEAN_UP_S)
         await self._work(
             lambda now: now >= cleaned or (not book.live and book.waiting <= book.cancelled)
         )
-        return self._outcome(gave_up_at)
+        return self._outcome()
 
     async def _work(self, is_done: Callable[[float], bool]) -> None:
         while not is_done(now := time.monotonic()):
@@ -163,10 +163,10 @@ class Driver:
         )
         self._lease_timers = [(now, lease_id) for lease_id in sorted(self._book.live)]
 
-    def _clean_up(self, now: float) -> None:
-        """From now on every lease is released, and every request without a decision cancelled."""
-        self._cleaning_up = True
-        self._retry_at_once(now)
+    @property
+    def _cleaning_up(self) -> bool:
+        """Every lease is being released, and every request without a decision cancelled."""
+        return self._gave_up_at < math.inf
 
     def _on_connect(self) -> None:
         self._outages.note_connect(self._connection)
@@ -178,6 +178,8 @@ class Driver:
         return lease.heard_at + self._job.schedule.holds_s.item(lease.request)
 
     def _begin_hold(self, lease: Held) -> None:
+        # A cancel has let go of the lease already, if its grant comes during the clean-up.
+        lease.let_go_at = self._gave_up_at
         # The lease's life began at some time after its request was first sent.
         sent = lease.request < len(self._sent_at)
         renew_at = self._sent_at[lease.request] + lease.renew_every_s if sent else 0.0
@@ -209,13 +211,13 @@ class Driver:
             if (decision := decode_decision(delivery.payload)) is not None:
                 hear(decision, delivery.received_at)
 
-    def _outcome(self, gave_up_at: float) -> Outcome:
+    def _outcome(self) -> Outcome:
         book, sent = self._book, len(self._sent_at)
         return Outcome(
             gateways=self._job.gateways,
             scheduled_at=self._start + self._job.schedule.times_s[:sent],
             sent_at=np.array(self._sent_at),
-            answered_at=np.nan_to_num(np.array(book.answered_at)[:sent], nan=gave_up_at),
+            answered_at=np.nan_to_num(np.array(book.answered_at)[:sent], nan=self._gave_up_at),
             answers=book.answers[:sent],
             leases=list(book.leases.values()),
             contradictions=book.contradictions,

@@ -41,8 +41,9 @@ async def read_counters(url: str, region: str) -> Counters:
         for sample in family.samples
         if sample.labels.get("region", region) == region and math.isfinite(sample.value)
     }
-    if ("fogbroker_revenue_total", None) not in values:
-        raise RunFailedError(f"{url} has no revenue for region {region}: name the region's owner")
+    is_standby = values.get(("fogbroker_region_owned", None)) == 0
+    if is_standby or ("fogbroker_revenue_total", None) not in values:
+        raise RunFailedError(f"the service at {url} is not the owner of region {region}")
     return Counters(
         revenue=values["fogbroker_revenue_total", None],
         granted=int(values.get(("fogbroker_decisions_total", "granted"), 0)),

@@ -57,7 +57,7 @@ class Held(Struct, gc=False):
     meets_deadline: bool = True
     renew_every_s: float = math.inf
     let_go_at: float = math.inf
-    """When its release was first sent."""
+    """When its release, or a cancel of its request, was first sent."""
     ending: str | None = None
     """`released`, or the reason for its revocation."""
 

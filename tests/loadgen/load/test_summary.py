@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+
+from loadgen.load.checks import leased_twice, unheard_by_nodes
+from loadgen.load.records import Held, Outcome
+from loadgen.load.summary import longest_gap_s, percentiles_ms
+from loadgen.load.watcher import Watcher
+
+
+def outcome(*leases, outages=()):
+    times = np.array([lease.heard_at for lease in leases])
+    return Outcome(["g"], times, times, times, [*leases], [*leases], {}, 0, 0, 0, 0, [*outages])
+
+
+def held(request, heard_at, let_go_at):
+    return Held(request, f"l{request}", heard_at, "n", "a", let_go_at=let_go_at, ending="released")
+
+
+def watcher():
+    return Watcher("mqtt://127.0.0.1:1", "r", "load-")
+
+
+def test_percentiles_are_right_to_three_figures():
+    found = percentiles_ms(np.arange(1, 10_001) / 1000)
+    assert (found.p50, found.p99, found.p999, found.max) == pytest.approx(
+        (5000, 9900, 9990, 10_000), rel=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("sent", "answered", "gap"),
+    [
+        ([0, 100], [1, 102], 2),
+        ([0, 1, 2, 3], [0.5, 6, 6, 6.5], 5),
+        ([0, 1, 2], [4, 1.5, 3], 1.5),
+        ([], [], 0),
+    ],
+)
+def test_a_gap_counts_only_while_a_request_is_waiting(sent, answered, gap):
+    assert longest_gap_s(np.array(sent, float), np.array(answered, float)) == gap
+
+
+def test_leases_that_overlap_are_found_across_drivers():
+    assert list(leased_twice([outcome(held(0, 0, 5)), outcome(held(1, 4, 6))], None)) == ["l1"]
+
+
+def test_leases_that_follow_each_other_are_not():
+    assert leased_twice([outcome(held(0, 0, 4), held(1, 4.1, 6))], None) == {}
+
+
+def test_a_grant_that_is_heard_after_its_cancel_was_sent_overlaps_nothing():
+    assert leased_twice([outcome(held(0, 3, 6)), outcome(held(1, 4, 2))], None) == {}
+
+
+def test_an_outage_excuses_an_overlap_unless_the_node_saw_the_lease_released():
+    outcomes, listening = [outcome(held(0, 0, 5), held(1, 4, 6), outages=[(1, 2)])], watcher()
+    assert leased_twice(outcomes, listening) == {}
+    listening.released.add("l0")
+    assert list(leased_twice(outcomes, listening)) == ["l1"]
+
+
+def test_only_grants_outside_the_watchers_outages_count_as_unheard(monkeypatch):
+    listening, inside, outside = watcher(), held(0, 1.5, 9), held(1, 3, 9)
+    monkeypatch.setattr(listening.outages, "spans", lambda: [(1, 2)])
+    assert unheard_by_nodes([outcome(inside, outside)], listening) == ([outside], 1)
