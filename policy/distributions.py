@@ -60,7 +60,9 @@ def _freeze(name: str, keywords: Mapping[str, float]) -> Any:
     if name not in families:
         if isinstance(vars(stats).get(name), stats.rv_discrete):
             raise PolicyError(f"{name} is discrete: give deadlines_ms and weights in its place")
-        nearest = difflib.get_close_matches(name.lower(), families, n=1, cutoff=0.5)
+        spelt = name.lower()
+        nearest = [known for known in families if len(known) > 3 and spelt.startswith(known)][-1:]
+        nearest = nearest or difflib.get_close_matches(spelt, families, n=1, cutoff=0.5)
         hint = f"; did you mean {nearest[0]!r}?" if nearest else ""
         raise PolicyError(f"{name!r} is not a continuous distribution of scipy.stats{hint}")
     shapes = (families[name].shapes or "").replace(",", " ").split()
@@ -97,11 +99,10 @@ def _refine(survival: Callable[[Floats], Floats], prices: Floats) -> tuple[Float
         shares = np.minimum.accumulate(shares)
         above, below = shares[:-1], shares[1:]
         drop, width = above - below, np.diff(prices) / prices[1:]
-        coarse = (
-            (drop > _STEP * above)
-            | (drop > _STEP / 8)
-            | ((width > _STEP / 2) & (drop > 1e-4 * above))
-        )
+        # Far below the best price, only the drawing of samples reads the table.
+        priced = prices[1:] > 1e-3 * prices[np.argmax(prices * shares)]
+        coarse = (drop > _STEP * above) | (drop > _STEP / 8)
+        coarse |= priced & (width > _STEP / 2) & (drop > 1e-4 * above)
         coarse &= (above > RAREST) & (width > ROUNDING * 10)
         if not coarse.any():
             break

@@ -47,8 +47,8 @@ class Reach:
         self.sizes: Indices = slowest + 1 - self.starts
         self.tops: Floats = tops[slowest]
         """The highest cutoff that leaves each of the tier's VMIs someone to serve."""
-        self.limits: Floats = limits[self.starts]
-        """The least urgency that none of the tier's VMIs can serve."""
+        self.limits: Floats = limits
+        """For each VMI, the least urgency that it cannot serve."""
         self.missed: Floats = missed_shares(market)[slowest]
         """The share of the requests that are too urgent for the tier."""
         best = [np.argmax(urgencies * (demand.shares - missed)) for missed in self.missed]
@@ -77,7 +77,6 @@ class HardRule:
         self._shelf = shelf
         self._soft = soft
         self._some_serve_no_one = reach.tops[-1] < market.demand.urgencies[0]
-        self._triggers = reach.limits * shape.lift
         self.floor = min(float(reach.floors[-1]), market.demand.envelope.lowest_price)
 
     def prepare(self, moment: float) -> None:
@@ -94,19 +93,18 @@ class HardRule:
             caps = self._demand.urgency_at(reach.missed + needed)
             self._caps = _never_rising(np.minimum(np.maximum(caps, reach.floors), reach.tops))
 
-    def cutoffs(self, tiers: Indices) -> Floats:
+    def cutoffs(self, tiers: Indices, heads: Indices) -> Floats:
         reach = self._reach
         if self._soft is None:
             cutoffs = self._fluid_cutoffs(tiers)
         else:
-            cutoffs = np.minimum(self._soft.cutoffs(tiers), self._caps[tiers])
+            cutoffs = np.minimum(self._soft.cutoffs(tiers, heads), self._caps[tiers])
         if self._shape.lift == 1:
             return cutoffs
-        slower, faster_cutoffs = tiers[1:], cutoffs[:-1]
-        limits = reach.limits[slower]
+        limits, faster_cutoffs = reach.limits[heads[1:]], cutoffs[:-1]
         lifted = limits <= reach.tops[tiers[:-1]]
         if self._shape.lift:
-            lifted &= self._triggers[slower] <= faster_cutoffs
+            lifted &= limits * self._shape.lift <= faster_cutoffs
         np.maximum(faster_cutoffs, limits, out=faster_cutoffs, where=lifted)
         return _never_rising(cutoffs)
 

@@ -7,6 +7,7 @@ and never draws a request that would be declined. Its cost does not grow with th
 import math
 import random
 from bisect import bisect_left
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,7 +19,8 @@ from policy.stock import Stock
 from policy.units import Floats
 
 _WARM_UP_HOLDS = 3.0
-_MOST_HOLDS = 8.0
+_MOST_HOLDS = 6.0
+_LEAST_CUT_LEAP = 16
 _REMEMBERED_FLEET = 12
 """Up to this many VMIs, states recur often enough to remember their menus."""
 
@@ -32,7 +34,7 @@ class Spell(NamedTuple):
     left_s: float = math.inf
     """From the middle of the spell to the end of the window."""
     weight: float = 1.0
-    """How many spells like it this one stands for. A warm-up stands for none."""
+    """How many spells like it this one stands for."""
     end_s: float = 0.0
 
 
@@ -51,8 +53,11 @@ def steady_script(market: Market, at_slice: int) -> Script:
     return Script([spell], endless=True)
 
 
-def window_script(market: Market, from_s: float) -> Script:
-    """The rest of a window. One that lasts many holds is rehearsed in brief, and weighted up."""
+def window_script(market: Market, from_s: float, *, every_surge: bool = True) -> Script:
+    """The rest of a window. One that lasts many holds is rehearsed in brief, and weighted up.
+
+    With `every_surge`, each change of rate is played in full: truer, and slower.
+    """
     window_s, hold_s = market.window_s or 0.0, market.mean_hold_s
     arrivals = market.arrivals_left(from_s)
     marks = [arrivals * step / 12 for step in range(11, 3, -1)]
@@ -62,20 +67,36 @@ def window_script(market: Market, from_s: float) -> Script:
     left = [market.arrivals_left(edge) for edge in slices[::-1]]
     edges = {from_s, window_s, *np.interp(marks, left, slices[::-1]).tolist()}
     edges.update(slices[:: math.ceil(len(slices) / 49)].tolist())
-    brevity = 1.0
-    if hold_s is not None:
-        span_s = max(_MOST_HOLDS * hold_s, 200 * (window_s - from_s) / arrivals)
-        brevity = min(span_s / (window_s - from_s), 1.0)
     spells = []
     for start, end in pairwise(sorted(edge for edge in edges if edge >= from_s)):
         before, after = market.arrivals_left(start), market.arrivals_left(end)
-        rate, length_s = (before - after) / (end - start), (end - start) * brevity
-        left_s = window_s - (start + end) / 2
-        spells.append(Spell((before + after) / 2, rate, length_s, left_s, 1 / brevity, end))
-    if hold_s is not None and brevity < 1:
-        warm_up = spells[0]._replace(length_s=_WARM_UP_HOLDS * hold_s, weight=0.0, end_s=from_s)
-        spells.insert(0, warm_up)
+        rate, left_s = (before - after) / (end - start), window_s - (start + end) / 2
+        spells.append(Spell((before + after) / 2, rate, end - start, left_s, end_s=end))
+    if hold_s is not None:
+        brevity = max(_MOST_HOLDS * hold_s / (window_s - from_s), 200 / arrivals)
+        if brevity < 1:
+            spells = list(_abridged(spells, brevity, hold_s, every_surge))
     return Script(spells)
+
+
+def _abridged(
+    spells: list[Spell], brevity: float, hold_s: float, every_surge: bool
+) -> Iterator[Spell]:
+    """Play the spells in brief, except while the fleet settles to a new rate."""
+    settled_rate = settling_s = 0.0
+    for spell in spells:
+        rate = spell.rate_per_s
+        if not settled_rate / 1.5 <= rate <= settled_rate * 1.5 and (
+            every_surge or not settled_rate
+        ):
+            settled_rate, settling_s = rate, _WARM_UP_HOLDS * hold_s
+        in_full_s = min(settling_s, spell.length_s)
+        settling_s -= in_full_s
+        rest_s = spell.length_s - in_full_s
+        if in_full_s:
+            yield spell._replace(length_s=in_full_s, end_s=spell.end_s - rest_s)
+        if rest_s:
+            yield spell._replace(length_s=rest_s * brevity, weight=1 / brevity)
 
 
 def effort_for(market: Market) -> float:
@@ -110,12 +131,10 @@ class Rehearsal:
         self._stock = stock
         self._script = script
         self._seed = seed
-        self._missed = missed_shares(market)[stock.shelf.starts]
+        self._missed = missed_shares(market)
         self._hold_s = market.mean_hold_s or math.inf
-        # A large fleet barely changes with one sale, so many are drawn from each menu.
-        self._leap = max(1, len(market.delays_ms) // 80)
         self._leases: list[tuple[int, float]] = []
-        self._owed = 0.0
+        self._owed = self._deferred = 0.0
         self._remembered: dict[tuple[Spell, bytes], _Sales] = {}
         self._split: list[float] = []
         self._all_ahead: list[float] = []
@@ -163,44 +182,60 @@ class Rehearsal:
 
     def _play(self, spell: Spell, dice: random.Random) -> tuple[float, float, float]:
         """The revenue: all credited ahead, the rest over each lease, and the rest at each sale."""
-        stock, shelf, leases = self._stock, self._stock.shelf, self._leases
         left_s = spell.length_s
-        expected = ahead = during = deferred = 0.0
+        expected = ahead = during = 0.0
+        self._deferred = 0.0
         while left_s > 0:
-            sales = self._sales(spell)
-            sale_rate = spell.rate_per_s * sales.chances[-1]
-            rate = sale_rate + len(leases) / self._hold_s
-            # A leap must stay small beside the leases, and beside a stock that is running out.
-            leap = min(self._leap, 1 + len(leases) // 8)
-            if self._hold_s == math.inf:
-                leap = min(leap, 1 + (len(shelf.free) - len(leases)) // 8)
-            step_s, events = 0.0, 0
-            while events < leap and step_s < left_s:
-                step_s += dice.expovariate(rate) if rate > 0 else math.inf
-                events += step_s < left_s
-            step_s = min(step_s, left_s)
+            sales, owed = self._sales(spell), self._owed
+            step_s = self._leap(sales, spell.rate_per_s * sales.chances[-1], left_s, dice)
             left_s -= step_s
             expected += spell.rate_per_s * sales.revenue * step_s
             ahead += spell.rate_per_s * sales.credit * step_s
-            during += self._owed / self._hold_s * step_s
-            for _ in range(events):
-                draw = (1.0 - dice.random()) * rate
-                if draw <= sale_rate:
-                    rank = bisect_left(sales.chances, draw / sale_rate * sales.chances[-1])
-                    index = shelf.heads[sales.tiers[rank]]
-                    if index < len(shelf.free):
-                        stock.take(index)
-                        leases.append((index, sales.deferred[rank]))
-                        self._owed += sales.deferred[rank]
-                        deferred += sales.deferred[rank]
-                elif leases:
-                    ended = int(dice.random() * len(leases))
-                    leases[ended], leases[-1] = leases[-1], leases[ended]
-                    index, owed = leases.pop()
-                    stock.give_back(index)
-                    self._owed -= owed
-            self.effort += 0.1 + 0.05 * events
-        return expected, ahead + during, ahead + deferred
+            during += owed / self._hold_s * step_s
+        return expected, ahead + during, ahead + self._deferred
+
+    def _leap(self, sales: _Sales, sale_rate: float, left_s: float, dice: random.Random) -> float:
+        """Play the next sales and releases from one menu, and say how long they took."""
+        leases, vmis = self._leases, len(self._missed)
+        rate = sale_rate + len(leases) / self._hold_s
+        # A large fleet barely changes with one sale, so a leap can hold many. It must stay small
+        # beside the leases, and beside a stock that is running out.
+        events = min(vmis // 80, len(leases) // 8)
+        if self._hold_s == math.inf:
+            events = min(events, (vmis - len(leases)) // 8)
+        self.effort += 0.1
+        step_s = 0.0
+        for played in range(max(events, 1)):
+            step_s += dice.expovariate(rate) if rate > 0 else math.inf
+            if step_s >= left_s:
+                return left_s
+            self.effort += 0.05
+            draw = (1.0 - dice.random()) * rate
+            if draw > sale_rate:
+                self._release(int(dice.random() * len(leases)))
+            elif self._sell(sales, draw / sale_rate) and played >= _LEAST_CUT_LEAP:
+                break
+        return step_s
+
+    def _sell(self, sales: _Sales, draw: float) -> bool:
+        """Sell from the tier drawn. True if that leaves many of the buyers to go elsewhere."""
+        shelf, chances = self._stock.shelf, sales.chances
+        rank = bisect_left(chances, draw * chances[-1])
+        free = shelf.counts.item(sales.tiers[rank])
+        if free:
+            index = shelf.heads.item(sales.tiers[rank])
+            self._stock.take(index)
+            self._leases.append((index, sales.deferred[rank]))
+            self._owed += sales.deferred[rank]
+            self._deferred += sales.deferred[rank]
+        return free <= 1 and chances[rank] - (rank and chances[rank - 1]) > 0.15 * chances[-1]
+
+    def _release(self, at: int) -> None:
+        leases = self._leases
+        leases[at], leases[-1] = leases[-1], leases[at]
+        index, owed = leases.pop()
+        self._stock.give_back(index)
+        self._owed -= owed
 
     def _sales(self, spell: Spell) -> _Sales:
         free = self._stock.shelf.free
@@ -212,12 +247,12 @@ class Rehearsal:
         return self._remembered[key]
 
     def _work_out_sales(self, spell: Spell) -> _Sales:
-        tiers, _, cutoffs, prices = self._stock.posted(spell.moment)
+        tiers, heads, cutoffs, prices = self._stock.posted(spell.moment)
         if not len(tiers):
             return _Sales([], [0.0], 0.0, 0.0, [])
         self.effort += 1
         reached = self._market.demand.share_from(cutoffs)
-        elsewhere: Floats = self._missed[tiers]
+        elsewhere: Floats = self._missed[heads]
         np.maximum(elsewhere[1:], reached[:-1], out=elsewhere[1:])
         chances = np.maximum(reached - elsewhere, 0.0)
         ahead = prices / (1 + chances * (spell.rate_per_s * min(self._hold_s, spell.left_s)))

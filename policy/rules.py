@@ -21,8 +21,8 @@ class Rule(Protocol):
     def prepare(self, moment: float) -> None:
         """Called when the clock's moment changes, or the VMIs in service do."""
 
-    def cutoffs(self, tiers: Indices) -> Floats:
-        """For the tiers that have a free VMI, fastest first. They never rise."""
+    def cutoffs(self, tiers: Indices, heads: Indices) -> Floats:
+        """For the tiers that have a free VMI, fastest first, and their heads. They never rise."""
 
 
 class Clock:
@@ -60,7 +60,7 @@ class WindowRule:
     def prepare(self, moment: float) -> None:
         self._by_rank = self._envelope.best_price(self._table.costs(moment))
 
-    def cutoffs(self, tiers: Indices) -> Floats:
+    def cutoffs(self, tiers: Indices, heads: Indices) -> Floats:
         if self._tiered:
             ranks: Indices = np.add.accumulate(self._shelf.counts[tiers])
             return self._by_rank[ranks - 1]
@@ -81,7 +81,7 @@ class SteadyRule:
         self._costs = self._table.costs[int(moment)]
         self._offsets = self._table.offsets(self._shelf.pool_sizes)
 
-    def cutoffs(self, tiers: Indices) -> Floats:
+    def cutoffs(self, tiers: Indices, heads: Indices) -> Floats:
         costs = self._costs[self._offsets + np.add.accumulate(self._shelf.counts)]
         mean_costs = np.add.reduceat(costs * self._steps, tiers)
         mean_costs /= np.add.reduceat(self._steps, tiers)

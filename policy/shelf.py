@@ -27,15 +27,14 @@ def tiers_of(qualities: Floats, walls: Indices | None = None) -> Indices:
 class Shelf:
     """The VMIs that are in service and not leased. Each tier offers its head: its fastest."""
 
-    def __init__(self, qualities: Floats, starts: Indices) -> None:
-        ends = np.append(starts[1:], len(qualities))
+    def __init__(self, vmis: int, starts: Indices) -> None:
+        ends = np.append(starts[1:], vmis)
         self.starts = starts
-        self._qualities = qualities
         self._ends: list[int] = ends.tolist()
         self.tier_of: list[int] = np.repeat(np.arange(len(starts)), ends - starts).tolist()
-        self.in_service = bytearray(b"\1" * len(qualities))
-        self.leased = bytearray(len(qualities))
-        self.free = bytearray(len(qualities))
+        self.in_service = bytearray(b"\1" * vmis)
+        self.leased = bytearray(vmis)
+        self.free = bytearray(vmis)
         self.recount()
 
     def recount(self) -> None:
@@ -47,27 +46,24 @@ class Shelf:
         """The VMIs in service in each tier and those above it."""
         self.counts: Indices = np.add.reduceat(free, self.starts, dtype=np.intp)
         """The free VMIs in each tier."""
-        heads = np.minimum.reduceat(np.where(free, np.arange(len(free)), len(free)), self.starts)
-        self.heads: list[int] = heads.tolist()
-        self.head_qualities: Floats = np.append(self._qualities, 0.0)[heads]
+        indices = np.where(free, np.arange(len(free)), len(free))
+        self.heads: Indices = np.minimum.reduceat(indices, self.starts)
+        """Each tier's fastest free VMI, or one past the fleet's end."""
         # A memoryview reads and writes one number several times faster than an array does.
         self._count_of = self.counts.data
-        self._head_quality_of = self.head_qualities.data
-        self._quality_of = self._qualities.data
+        self._head_of = self.heads.data
 
     def remove(self, index: int) -> None:
         tier = self.tier_of[index]
         self.free[index] = False
         self._count_of[tier] -= 1
-        if index == self.heads[tier]:
+        if index == self._head_of[tier]:
             head = self.free.find(1, index, self._ends[tier])
-            self.heads[tier] = head if head >= 0 else len(self.free)
-            self._head_quality_of[tier] = self._quality_of[head]
+            self._head_of[tier] = head if head >= 0 else len(self.free)
 
     def add(self, index: int) -> None:
         tier = self.tier_of[index]
         self.free[index] = True
         self._count_of[tier] += 1
-        if index < self.heads[tier]:
-            self.heads[tier] = index
-            self._head_quality_of[tier] = self._quality_of[index]
+        if index < self._head_of[tier]:
+            self._head_of[tier] = index

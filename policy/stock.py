@@ -103,22 +103,22 @@ class Stock:
         if not reached:
             return "below_threshold"
         rank = len(self._tiers) - reached
-        index = shelf.heads[self._tiers.item(rank)]
+        index = self._heads.item(rank)
         meets_deadline = market.delays_ms[index] <= deadline_ms
         if self._hard and not meets_deadline:
             return "below_threshold"
-        qoe = self._qualities.item(rank) * urgency
+        qoe = market.qualities.item(index) * urgency
         return Offer(index, market.price_scale * min(self._price(rank), qoe), qoe, meets_deadline)
 
     def menu(self, elapsed_s: float = 0.0) -> list[MenuRow]:
         """The free VMIs, fastest first."""
         market = self._market
         indices = np.flatnonzero(np.frombuffer(self.shelf.free, np.bool_))
-        tiers, qualities, cutoffs, prices = self.posted(self._clock.moment(elapsed_s))
+        tiers, heads, cutoffs, prices = self.posted(self._clock.moment(elapsed_s))
         ranks = tiers.searchsorted(np.array(self.shelf.tier_of)[indices])
         cutoffs, prices = cutoffs[ranks], prices[ranks]
         if not self._hard:
-            prices -= (qualities[ranks] - market.qualities[indices]) * cutoffs
+            prices -= (market.qualities[heads[ranks]] - market.qualities[indices]) * cutoffs
         with np.errstate(over="ignore"):
             columns = (indices, cutoffs, cutoffs**-market.eta, market.price_scale * prices)
         return list(map(MenuRow, *(column.tolist() for column in columns)))
@@ -128,10 +128,10 @@ class Stock:
         self._refresh(self._clock.moment(elapsed_s))
         return self._rising_cutoffs[0] if len(self._tiers) else np.inf
 
-    def posted(self, moment: float) -> tuple[Indices, Floats, Floats, Floats]:
-        """The tiers with a free VMI, and their heads' qualities, cutoffs and unscaled prices."""
+    def posted(self, moment: float) -> tuple[Indices, Indices, Floats, Floats]:
+        """The tiers with a free VMI, their heads, their cutoffs and their unscaled prices."""
         self._refresh(moment)
-        qualities, cutoffs = self._qualities, self._cutoffs
+        qualities, cutoffs = self._market.qualities[self._heads], self._cutoffs
         # What a request on each cutoff keeps of its QoE, summed from the slowest VMI up.
         kept = np.add.accumulate((qualities[1:] * (cutoffs[:-1] - cutoffs[1:]))[::-1])
         if self._hard:
@@ -139,7 +139,7 @@ class Stock:
             kept -= np.maximum.accumulate(kept * alone[::-1])
         prices = qualities * cutoffs
         prices[:-1] -= kept[::-1]
-        return self._tiers, qualities, cutoffs, prices
+        return self._tiers, self._heads, cutoffs, prices
 
     def _refresh(self, moment: float) -> None:
         if moment != self._moment:
@@ -149,14 +149,14 @@ class Stock:
             return
         if self._stale:
             self._tiers = self.shelf.counts.nonzero()[0]
-            self._qualities = self.shelf.head_qualities[self._tiers]
+            self._heads = self.shelf.heads[self._tiers]
         self._stale = False
-        self._cutoffs = self._rule.cutoffs(self._tiers)
+        self._cutoffs = self._rule.cutoffs(self._tiers, self._heads)
         self._rising_cutoffs = self._cutoffs[::-1].data
 
     def _price(self, rank: int) -> float:
         """Pⱼ = Σ over i ≥ j of (qᵢ − qᵢ₊₁)·yᵢ, as far as a slower VMI is still a choice."""
-        qualities, cutoffs = self._qualities[rank:], self._cutoffs[rank:]
+        qualities, cutoffs = self._market.qualities[self._heads[rank:]], self._cutoffs[rank:]
         if self._hard:
             quality, cutoff = qualities.item(0), cutoffs.item(0)
             if len(cutoffs) == 1 or cutoff > qualities.item(1) * OUT_OF_REACH:

@@ -37,13 +37,13 @@ class Tables:
         """A new stock that sells by a menu for hard deadlines, or with None by the soft one."""
         market = self.market
         if shape is not None:
-            shelf = Shelf(market.qualities, self.reach.starts)
+            shelf = Shelf(len(market.delays_ms), self.reach.starts)
             soft = self._soft_rule(shelf) if shape.family == "capped" else None
             rule = HardRule(market, self.reach, shape, shelf, soft)
             return Stock(market, shelf, rule, Clock(market, precision=1e-3))
         every_rank = np.arange(len(market.delays_ms))
         starts = every_rank if market.policy == "window" else tiers_of(market.qualities)
-        shelf = Shelf(market.qualities, starts)
+        shelf = Shelf(len(market.delays_ms), starts)
         return Stock(market, shelf, self._soft_rule(shelf), Clock(market, precision=1e-4))
 
     def window_revenue(self, elapsed_s: float) -> float:

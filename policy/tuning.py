@@ -94,7 +94,7 @@ def _miniature(market: Market) -> Market:
 def _script(market: Market) -> Script:
     """A window, or the slice whose load is nearest to the one that a typical request meets."""
     if market.policy == "window":
-        return window_script(market, 0.0)
+        return window_script(market, 0.0, every_surge=False)
     loads = np.array(market.loads)
     typical = np.average(loads, weights=loads)
     return steady_script(market, int(np.abs(loads - typical).argmin()))
