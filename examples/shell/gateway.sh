@@ -3,21 +3,29 @@
 # Arguments go to both clients, as in: ./gateway.sh -h 127.0.0.1 -p 1883
 set -eu
 
-requests=fog/plant/requests/door-3
-decisions=fog/plant/decisions/door-3
-request_id="$(date +%s)-$$"
+answers=$(mktemp)
+mosquitto_sub "$@" -q 1 -t fog/plant/decisions/door-3 >"$answers" &
+listener=$!
+trap 'rm "$answers"; kill "$listener" 2>/dev/null' EXIT
 
-# A lasting session (-c) keeps the answers that come while mosquitto_sub is not running.
-listen() { mosquitto_sub -q 1 -c -i "door-3-$request_id" -t "$decisions" "$@"; }
-trap 'mosquitto_sub "$@" -i "door-3-$request_id" -t "$decisions" -E' EXIT
-listen "$@" -E
+# call ID FIELDS [ARGUMENT...] repeats a message until it is answered. An id is decided only once.
+call() {
+    id=$1 message="{\"request_id\": \"$1\", $2}"
+    shift 2
+    for _ in $(seq 50); do
+        mosquitto_pub "$@" -q 1 -t fog/plant/requests/door-3 -m "$message" || return
+        sleep 0.3
+        grep -F "\"request_id\":\"$id\"" "$answers" | grep -v -m 1 '"overloaded"' && return
+    done
+    echo "no answer to $message" >&2
+    return 1
+}
 
-mosquitto_pub "$@" -q 1 -t "$requests" -m "{\"request_id\": \"$request_id\", \"deadline_ms\": 1}"
-answer=$(listen "$@" -C 1 -W 10)
-echo "$answer"
+run="$(date +%s)-$$"
+answer=$(call "ask-$run" '"deadline_ms": 1' "$@")
+printf '%s\n' "$answer"
 
-lease_id=$(echo "$answer" | sed -n 's/.*"lease_id":"\([^"]*\)".*/\1/p')
+lease_id=$(printf '%s\n' "$answer" | sed -n 's/.*"lease_id":"\([^"]*\)".*/\1/p')
 if [ -n "$lease_id" ]; then
-    mosquitto_pub "$@" -q 1 -t "$requests" -m "{\"type\": \"release\", \"lease_id\": \"$lease_id\"}"
-    listen "$@" -C 1 -W 10
+    call "release-$run" "\"type\": \"release\", \"lease_id\": \"$lease_id\"" "$@"
 fi

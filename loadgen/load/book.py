@@ -22,6 +22,8 @@ class Book:
         self.live: dict[str, Held] = {}
         self.contradictions: dict[int, str] = {}
         self.newly_answered: list[int] = []
+        self.furthest_decided = -1
+        self.decided_at = -math.inf
         self.repeated = 0
         self.overloaded = 0
         self.revenue = 0.0
@@ -83,7 +85,8 @@ class Book:
         if request in self.waiting:
             self.waiting.remove(request)
             self.answers[request] = answer
-            self.answered_at[request] = at
+            self.answered_at[request] = self.decided_at = at
+            self.furthest_decided = max(self.furthest_decided, request)
             self.newly_answered.append(request)
         elif first is answer:
             self.repeated += 1

@@ -92,13 +92,24 @@ class Driver:
                 not book.waiting or now >= min(settled, self._stopped_at + _SETTLE_WHEN_STOPPED_S)
             )
         )
-        self._gave_up_at = time.monotonic()
-        self._retry_at_once(self._gave_up_at)
-        cleaned = self._gave_up_at + max(settle_s, _LEAST_CLEAN_UP_S)
-        await self._work(
-            lambda now: now >= cleaned or (not book.live and book.waiting <= book.cancelled)
-        )
+        await self._clean_up(max(settle_s, _LEAST_CLEAN_UP_S))
         return self._outcome()
+
+    async def _clean_up(self, patience_s: float) -> None:
+        """Go on for as long as it makes headway, since the service may have a long queue."""
+        book = self._book
+        headway_at = self._gave_up_at = time.monotonic()
+        self._retry_at_once(headway_at)
+        least = math.inf
+
+        def is_done(now: float) -> bool:
+            nonlocal least, headway_at
+            if (left := len(book.live) + len(book.waiting) - len(book.cancelled)) < least:
+                least, headway_at = left, now
+            is_clean = not book.live and book.waiting <= book.cancelled
+            return is_clean or now >= headway_at + patience_s
+
+        await self._work(is_done)
 
     async def _work(self, is_done: Callable[[float], bool]) -> None:
         while not is_done(now := time.monotonic()):
@@ -140,9 +151,15 @@ class Driver:
         link, book = self._connection.link, self._book
         if link is None or link.published - link.confirmed > _MAX_BACKLOG:
             return []
+        # Answers come in order. While they keep coming, a request beyond them is only queued,
+        # and to repeat it would turn a slow service into an overloaded one.
+        is_flowing = now - book.decided_at < _RETRY_S[0] and not self._cleaning_up
+        queued_from = book.furthest_decided if is_flowing else math.inf
         letters: list[Letter] = []
         for level, queue in enumerate(self._retry_queues):
             while queue and queue[0][0] <= now and len(letters) < _MAX_BATCH:
+                if queue[0][1][0] > queued_from:
+                    break
                 due = [
                     n for n in queue.popleft()[1] if n in book.waiting and n not in book.cancelled
                 ]

@@ -1,5 +1,6 @@
 """A small broker that is right in everything but the one fault that it is given."""
 
+import asyncio
 import contextlib
 from collections import Counter
 
@@ -28,6 +29,10 @@ class FaultyBroker(Script):
         kind, request_id = message["type"], message.get("request_id")
         if kind == "quote":
             self._decline(sender, request_id)
+        elif kind == "allocate" and self.fault == "slow":
+            self.asked[request_id] += 1
+            wait_s = 0.15 * self.asked.total()
+            asyncio.get_running_loop().call_later(wait_s, self._decline, sender, request_id)
         elif kind == "allocate":
             self.asked[request_id] += 1
             self._allocate(sender, request_id, self.fault if request_id == VICTIM else None)

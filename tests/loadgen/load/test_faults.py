@@ -101,6 +101,12 @@ async def test_a_request_with_no_decision_is_asked_again_under_its_id(against, f
     assert summary.latency_ms.max >= 1000
 
 
+async def test_requests_that_are_only_queued_are_not_asked_again(against):
+    summary, _ = await against("slow")
+    assert summary.latency_ms.max > 1400
+    assert summary.retries == 0 or summary.longest_gap_s >= 1
+
+
 async def test_a_request_that_stays_overloaded_is_declined_and_not_lost(against):
     summary, _ = await against("overloaded", settle_s=0.5)
     assert (summary.reasons, summary.lost) == ({"overloaded": 1}, 0)
