@@ -30,6 +30,11 @@ class Watched:
     prometheus: Prometheus
     service: Service
     load: dict
+    scraped_at: float
+
+    def query(self, expression):
+        # A later scrape may time out on a busy machine, and leave every series stale.
+        return self.prometheus.query(expression, at=self.scraped_at)
 
 
 @pytest.fixture(scope="module")
@@ -45,8 +50,9 @@ def watched(tmp_path_factory):
         flags = ["--mqtt", mosquitto.url, "--rate", "100/s", "--duration", "3s", "--json"]
         load = json.loads(run(*FOGBROKER, "load", config, *flags, env=environment()))
         ended = f"sum(fogbroker_leases_ended_total) == {load['granted']}"
-        eventually(lambda: prometheus.query(ended), what="the last scrape")
-        yield Watched(prometheus, service, load)
+        when = f"timestamp(fogbroker_journal_up) and on () {ended}"
+        (scraped_at,) = eventually(lambda: prometheus.query(when), what="the last scrape")
+        yield Watched(prometheus, service, load, scraped_at)
 
 
 def filled(query):
@@ -54,7 +60,7 @@ def filled(query):
 
 
 def test_prometheus_counts_what_the_gateways_were_told(watched):
-    (revenue,) = watched.prometheus.query("sum(fogbroker_revenue_total)")
+    (revenue,) = watched.query("sum(fogbroker_revenue_total)")
     assert revenue == pytest.approx(watched.load["revenue"])
     assert revenue > 0
 
@@ -62,7 +68,7 @@ def test_prometheus_counts_what_the_gateways_were_told(watched):
 @pytest.mark.parametrize("title", PANELS)
 def test_every_panel_has_something_to_draw(watched, title):
     for query in PANELS[title]:
-        assert any(map(math.isfinite, watched.prometheus.query(filled(query)))), query
+        assert any(map(math.isfinite, watched.query(filled(query)))), query
 
 
 def test_every_selector_finds_a_series(watched):
@@ -71,7 +77,7 @@ def test_every_selector_finds_a_series(watched):
     pattern = r"\b(?:fogbroker|process)_\w+(?:\{[^}]*\})?"
     selectors = {selector for query in queries for selector in re.findall(pattern, filled(query))}
     assert selectors
-    assert [selector for selector in selectors if not watched.prometheus.query(selector)] == []
+    assert [selector for selector in selectors if not watched.query(selector)] == []
 
 
 def test_every_rule_evaluates_and_none_fires(watched):

@@ -22,8 +22,9 @@ class Prometheus(Server):
         assert status == 200, f"{parameters}: {body}"
         return json.loads(body)["data"]
 
-    def query(self, expression: str) -> list[float]:
-        return [float(each["value"][1]) for each in self.api("query", query=expression)["result"]]
+    def query(self, expression: str, at: float | None = None) -> list[float]:
+        found = self.api("query", query=expression, time=str(at or ""))["result"]
+        return [float(each["value"][1]) for each in found]
 
     def _prepare(self) -> None:
         self._write("rules.yaml", self._rules)
