@@ -9,6 +9,7 @@ from typer import Argument, Option
 from broker.errors import BadInputError, RunFailedError
 from fogcli import options
 from fogcli.client_flags import NamedRegion, duration_s, log_to_stderr, one_address
+from fogcli.flag_groups import flag_group
 from fogcli.output import note, print_json, print_table
 
 if TYPE_CHECKING:
@@ -23,17 +24,46 @@ DeadlineMs = Annotated[
 ]
 GatewayName = Annotated[str, Option(metavar="NAME", help="The gateway to speak as.")]
 LeaseId = Annotated[str, Argument(metavar="LEASE_ID")]
-Timeout = Annotated[str, Option(metavar="DURATION", help="How long to wait for an answer.")]
 
 _GATEWAY = "shell"
-_TIMEOUT = "10s"
 
 _Result = TypeVar("_Result")
 
 
+class _Destination:
+    """Where a command's message goes, and how its answer is printed."""
+
+    def __init__(
+        self,
+        region: NamedRegion,
+        mqtt: options.Mqtt = None,
+        kafka: options.Kafka = None,
+        timeout: Annotated[
+            str, Option(metavar="DURATION", help="How long to wait for an answer.")
+        ] = "10s",
+        json: options.Json = False,
+    ) -> None:
+        self.region = region
+        self.address = one_address(mqtt, kafka)
+        self.timeout_s = duration_s("--timeout", timeout)
+        self.json = json
+
+    def call(self, name: str, call: Callable[["Gateway"], Awaitable[_Result]]) -> _Result:
+        from fogwire import Gateway
+
+        async def connected() -> _Result:
+            async with Gateway(self.address, self.region, name, timeout_s=self.timeout_s) as client:
+                return await call(client)
+
+        return _run(connected())
+
+
+_with_destination = flag_group("to", _Destination)
+
+
 @app.command()
+@_with_destination
 def ask(
-    region: NamedRegion,
     deadline_ms: DeadlineMs,
     task: Annotated[str | None, Option(metavar="JSON", help="Passed on to the node.")] = None,
     max_price: Annotated[
@@ -43,10 +73,8 @@ def ask(
         str | None, Option(metavar="ID", help="A repeat of an id gets its first answer again.")
     ] = None,
     gateway: GatewayName = _GATEWAY,
-    mqtt: options.Mqtt = None,
-    kafka: options.Kafka = None,
-    timeout: Timeout = _TIMEOUT,
-    json: options.Json = False,
+    *,
+    to: _Destination,
 ) -> None:
     """Ask for a VMI. The lease lasts until it is released or expires."""
     import msgspec
@@ -55,84 +83,54 @@ def ask(
         parsed_task = None if task is None else msgspec.json.decode(task)
     except (ValueError, RecursionError, msgspec.DecodeError) as error:
         raise BadInputError(f"""--task must be JSON, such as '{{"job": 7}}': {error}""") from None
-    answer = _through(one_address(mqtt, kafka), region, gateway, timeout)(
+    answer = to.call(
+        gateway,
         lambda client: client.allocate(
             deadline_ms, task=parsed_task, max_price=max_price, request_id=request_id
-        )
+        ),
     )
-    _print_offer(answer, json)
+    _print_offer(answer, to.json)
 
 
 @app.command()
-def quote(
-    region: NamedRegion,
-    deadline_ms: DeadlineMs,
-    gateway: GatewayName = _GATEWAY,
-    mqtt: options.Mqtt = None,
-    kafka: options.Kafka = None,
-    timeout: Timeout = _TIMEOUT,
-    json: options.Json = False,
-) -> None:
+@_with_destination
+def quote(deadline_ms: DeadlineMs, gateway: GatewayName = _GATEWAY, *, to: _Destination) -> None:
     """Show what a request would get now, without taking it."""
-    call = _through(one_address(mqtt, kafka), region, gateway, timeout)
-    _print_offer(call(lambda client: client.quote(deadline_ms)), json)
+    _print_offer(to.call(gateway, lambda client: client.quote(deadline_ms)), to.json)
 
 
 @app.command()
-def renew(
-    lease_id: LeaseId,
-    region: NamedRegion,
-    gateway: GatewayName = _GATEWAY,
-    mqtt: options.Mqtt = None,
-    kafka: options.Kafka = None,
-    timeout: Timeout = _TIMEOUT,
-    json: options.Json = False,
-) -> None:
+@_with_destination
+def renew(lease_id: LeaseId, gateway: GatewayName = _GATEWAY, *, to: _Destination) -> None:
     """Start a lease's time to live afresh. This fails if the lease has ended."""
     from fogwire import Renewed
 
-    call = _through(one_address(mqtt, kafka), region, gateway, timeout)
-    answer = call(lambda client: client.renew(lease_id))
-    if json:
+    answer = to.call(gateway, lambda client: client.renew(lease_id))
+    if to.json:
         print_json(answer)
     if not isinstance(answer, Renewed):
         raise RunFailedError(f"the lease has ended: {getattr(answer, 'reason', 'released')}")
-    if not json:
+    if not to.json:
         print(f"renewed {answer.lease_id}, which expires {_expiry(answer.expires_at)}")
 
 
 @app.command()
-def release(
-    lease_id: LeaseId,
-    region: NamedRegion,
-    gateway: GatewayName = _GATEWAY,
-    mqtt: options.Mqtt = None,
-    kafka: options.Kafka = None,
-    timeout: Timeout = _TIMEOUT,
-    json: options.Json = False,
-) -> None:
+@_with_destination
+def release(lease_id: LeaseId, gateway: GatewayName = _GATEWAY, *, to: _Destination) -> None:
     """End a lease, as the gateway that holds it."""
-    call = _through(one_address(mqtt, kafka), region, gateway, timeout)
-    call(lambda client: client.release(lease_id))
-    if json:
+    to.call(gateway, lambda client: client.release(lease_id))
+    if to.json:
         print_json({"type": "released", "lease_id": lease_id})
     else:
         print(f"released {lease_id}")
 
 
 @app.command()
-def leases(
-    region: NamedRegion,
-    gateway: GatewayName = _GATEWAY,
-    mqtt: options.Mqtt = None,
-    kafka: options.Kafka = None,
-    timeout: Timeout = _TIMEOUT,
-    json: options.Json = False,
-) -> None:
+@_with_destination
+def leases(gateway: GatewayName = _GATEWAY, *, to: _Destination) -> None:
     """List a gateway's live leases."""
-    call = _through(one_address(mqtt, kafka), region, gateway, timeout)
-    held = call(lambda client: client.leases())
-    if json:
+    held = to.call(gateway, lambda client: client.leases())
+    if to.json:
         print_json({"type": "leases", "leases": held})
     elif held:
         rows = [
@@ -145,17 +143,15 @@ def leases(
 
 
 @app.command()
+@_with_destination
 def evict(
-    region: NamedRegion,
     node: Annotated[str, Option(metavar="NAME", help="The node that the lease is on.")],
-    lease_id: Annotated[str | None, Argument(metavar="[LEASE_ID]")] = None,
+    lease_id: Annotated[str | None, Argument(metavar="LEASE_ID")] = None,
     vmi: Annotated[
         str | None, Option(metavar="NAME", help="End whichever lease holds this VMI.")
     ] = None,
-    mqtt: options.Mqtt = None,
-    kafka: options.Kafka = None,
-    timeout: Timeout = _TIMEOUT,
-    json: options.Json = False,
+    *,
+    to: _Destination,
 ) -> None:
     """End a stuck lease by speaking for its node. Its gateway is told."""
     if (lease_id is None) == (vmi is None):
@@ -164,31 +160,17 @@ def evict(
 
     ended = _run(
         eviction.evict(
-            one_address(mqtt, kafka),
-            region,
+            to.address,
+            to.region,
             node,
             lambda held: held.lease_id == lease_id or held.vmi == vmi,
-            duration_s("--timeout", timeout),
+            to.timeout_s,
         )
     )
-    if json:
+    if to.json:
         print_json(ended)
     else:
         print(f"ended {ended.lease_id}, which {ended.gateway!r} held on {node}/{ended.vmi}")
-
-
-def _through(
-    address: str, region: str, name: str, timeout: str
-) -> Callable[[Callable[["Gateway"], Awaitable[Any]]], Any]:
-    from fogwire import Gateway
-
-    gateway = Gateway(address, region, name, timeout_s=duration_s("--timeout", timeout))
-
-    async def connected(call: Callable[[Gateway], Awaitable[Any]]) -> Any:
-        async with gateway:
-            return await call(gateway)
-
-    return lambda call: _run(connected(call))
 
 
 def _run(work: Coroutine[Any, Any, _Result]) -> _Result:
