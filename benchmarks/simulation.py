@@ -16,6 +16,14 @@ from typing import NamedTuple
 
 ROWS = 1_000_000
 SCENARIOS = Path(__file__).parents[1] / "loadgen" / "scenarios"
+BUSY = f"""
+# The paper's fleet under hard deadlines, offered three times the load that it can hold.
+[regions.busy]
+policy = "steady"
+other_delay_ms = 0.1
+fleet = '{SCENARIOS / "reference-fleet.csv"}'
+demand = {{ rate = "1000/s", mean_hold = "300ms", distribution = {{ name = "expon" }} }}
+"""
 
 
 class Case(NamedTuple):
@@ -28,16 +36,17 @@ CASES = {
     "paper-1000-runs": Case("simulate {paper} --runs 1000", 30),
     "paper-million-rows": Case("simulate {paper} --trace {trace} --decisions {out}", 120),
     "factory-million-rows": Case("simulate {factory} --trace {trace} --decisions {out}", 120),
+    "busy-million-rows": Case("simulate {busy} --trace {trace} --decisions {out}", 120),
     "fit-million-rows": Case("fit {trace}", 120),
 }
 
 
-def write_trace(path: Path, scenario: str) -> None:
-    """A million requests from the scenario's own demand, with timestamps."""
+def write_trace(path: Path, config: Path) -> None:
+    """A million requests from the region's own demand, with timestamps."""
     from broker.config.reader import pick_region, read_config
     from loadgen.traffic import poisson_traffic
 
-    region = pick_region(read_config(SCENARIOS / f"{scenario}.toml"), None)
+    region = pick_region(read_config(config), None)
     traffic = poisson_traffic(region, 1.01 * ROWS / region.demand.rates_per_s[0], seed=0)
     columns = (traffic.times_s, traffic.deadlines_ms, traffic.holds_s)
     start = datetime(2026, 1, 1, tzinfo=UTC).timestamp()
@@ -69,11 +78,13 @@ def main(names: list[str]) -> int:
         with tempfile.TemporaryDirectory() as folder:
             paths = {scenario: SCENARIOS / f"{scenario}.toml" for scenario in ("paper", "factory")}
             paths |= {"trace": Path(folder, "trace.csv"), "out": Path(folder, "decisions.csv")}
+            paths["busy"] = Path(folder, "busy.toml")
+            paths["busy"].write_text(BUSY)
             if "{trace}" in case.arguments:
                 # In another process: a child's peak memory starts from its parent's.
-                scenario = "factory" if "{factory}" in case.arguments else "paper"
+                config = paths.get(name.partition("-")[0], paths["paper"])
                 with ProcessPoolExecutor(1) as pool:
-                    pool.submit(write_trace, paths["trace"], scenario).result()
+                    pool.submit(write_trace, paths["trace"], config).result()
             words = [word.format(**paths) for word in case.arguments.split()]
             cpu_s, wall_s, peak_mb = measure([sys.executable, "-m", "fogcli", *words])
         met = cpu_s < case.most_s and peak_mb < case.most_mb

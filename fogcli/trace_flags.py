@@ -1,16 +1,14 @@
 """The flags that say how to read a trace, for every command that takes one."""
 
-import functools
-import inspect
-from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from broker.errors import BadInputError
 from broker.sheets.format import SheetFormat
+from fogcli.flag_groups import flag_group
 from fogcli.output import note
 
 if TYPE_CHECKING:
@@ -67,20 +65,7 @@ def _sheet_format(
     )
 
 
-def with_trace_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Put the flags in place of a command's `*, form: SheetFormat`, and pass them as that."""
-    flags = inspect.signature(_sheet_format).parameters
-    own = [p for p in inspect.signature(command).parameters.values() if p.name != "form"]
-    added = [flag.replace(kind=inspect.Parameter.KEYWORD_ONLY) for flag in flags.values()]
-
-    @functools.wraps(command)
-    def run(**arguments: Any) -> None:
-        form = _sheet_format(**{name: arguments.pop(name) for name in flags})
-        command(**arguments, form=form)
-
-    run.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
-    run.__annotations__ = {p.name: p.annotation for p in (*own, *added)}
-    return run
+with_trace_flags = flag_group("form", _sheet_format)
 
 
 def load_trace(path: Path, form: SheetFormat) -> "Trace":

@@ -20,6 +20,7 @@ from policy.units import Floats, Indices
 
 GREEDY_CHANCE = 0.5
 DECLINED = -1
+_BOOKED_TOGETHER = 5000
 
 
 @dataclass(frozen=True)
@@ -175,15 +176,26 @@ def ideal(requests: Requests) -> Sales:
 
     No schedule has more QoE where leases last out their window. Where they end sooner, one might.
     """
-    sales, bookings = Sales.none(len(requests)), _Bookings(requests)
+    sales, first = Sales.none(len(requests)), 0
+    # Where no lease spans a gap, the two sides are booked apart, in far less memory.
+    gaps = np.maximum.accumulate(requests.outlasted) == np.arange(1, len(requests) + 1)
+    for end in (np.flatnonzero(gaps) + 1).data:
+        if end - first >= _BOOKED_TOGETHER or end == len(requests):
+            sales.vmis[first:end] = _book(requests.part(slice(first, end)))
+            first = end
+    return sales.charged(requests.market, requests.urgencies)
+
+
+def _book(requests: Requests) -> Indices:
+    vmis, bookings = np.full(len(requests), DECLINED), _Bookings(requests)
     reach, outlasted = requests.reach.data, requests.outlasted.data
     for request in np.argsort(-requests.urgencies, kind="stable").data:
         busy = bookings.busy(request, outlasted[request])
         vmi = (~busy & (busy + 1)).bit_length() - 1  # the lowest bit that is clear
         if vmi < reach[request]:
             bookings.book(request, outlasted[request], vmi)
-            sales.vmis[request] = vmi
-    return sales.charged(requests.market, requests.urgencies)
+            vmis[request] = vmi
+    return vmis
 
 
 class _Bookings:
@@ -196,6 +208,7 @@ class _Bookings:
         longest = int((requests.outlasted - np.arange(len(requests))).max(initial=0))
         self._levels = longest.bit_length()
         self._leaves = 1 << len(requests).bit_length()
+        self._bits = [1 << vmi for vmi in range(len(requests.market.delays_ms))]
         self._covering = [0] * (2 * self._leaves)
         self._beginning = [0] * (2 * self._leaves)
 
@@ -208,11 +221,14 @@ class _Bookings:
         return busy
 
     def book(self, first: int, end: int, vmi: int) -> None:
-        bit, leaf = 1 << vmi, first + self._leaves
+        # Most nodes hold one VMI, and share its integer.
+        bit, leaf = self._bits[vmi], first + self._leaves
+        beginning, covering = self._beginning, self._covering
         for level in range(self._levels):
-            self._beginning[leaf >> level] |= bit
+            node = leaf >> level
+            beginning[node] = beginning[node] | bit if beginning[node] else bit
         for node in self._nodes(first, end):
-            self._covering[node] |= bit
+            covering[node] = covering[node] | bit if covering[node] else bit
 
     def _nodes(self, first: int, end: int) -> Iterator[int]:
         left, right = first + self._leaves, end + self._leaves

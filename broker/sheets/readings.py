@@ -1,10 +1,15 @@
 """A column read under several conventions at once, until the file leaves only one standing."""
 
+import re
 from array import array
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 
 from broker.sheets.sheet import Sheet
 from broker.sheets.text import quoted
+
+# Whole numbers and ISO dates need reading only once.
+_NEVER_IN_DOUBT = re.compile(r"\d+$|\d{4}-\d\d-").match
 
 
 class Readings:
@@ -37,6 +42,10 @@ class Readings:
     def add(self, line: int, text: str) -> None:
         if not text:
             raise self._sheet.error(line, f"{self._heading} is empty")
+        if _NEVER_IN_DOUBT(text):
+            with suppress(ValueError):
+                self.add_value(self._parse(text, next(iter(self._values))))
+                return
         read: dict[str, float] = {}
         cause = None
         for convention, values in self._values.items():

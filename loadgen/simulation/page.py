@@ -83,32 +83,20 @@ def running_figure(study: Study, measures: tuple[str, ...]) -> Figure:
 def _decisions_figure(study: Study) -> Figure:
     requests, sales = study.first_run.requests, study.first_run.sales
     unit_s, time_label = _time_axis(study.span.to_s)
-    times = requests.times_s / unit_s
+    times, deadlines_ms = requests.times_s / unit_s, requests.deadlines_ms
+    dots = series(0) | {"linestyle": "", "marker": "o", "markersize": 2.5}
+    crosses = series(1) | {"linestyle": "", "marker": "x", "markersize": 3.5}
     granted, declined = (
         rows[:: len(rows) // _MOST_POINTS + 1]
         for rows in (np.flatnonzero(sales.vmis != DECLINED), np.flatnonzero(sales.vmis == DECLINED))
     )
     with panels(1, 2, size=(5.2, 3.9)) as (figure, (asked, paid)):
-        asked.plot(
-            times[declined],
-            requests.deadlines_ms[declined],
-            "x",
-            color=COLOURS[1],
-            ms=3.5,
-            label="declined",
-        )
-        asked.plot(
-            times[granted],
-            requests.deadlines_ms[granted],
-            "o",
-            color=COLOURS[0],
-            ms=2.5,
-            label="granted",
-        )
+        asked.plot(times[declined], deadlines_ms[declined], label="declined", **crosses)
+        asked.plot(times[granted], deadlines_ms[granted], label="granted", **dots)
         asked.set(xlabel=time_label, ylabel="Deadline (ms)")
         if len(requests):
             log_scale(asked, "y")
-        paid.plot(times[granted], sales.prices[granted], "o", color=COLOURS[0], ms=2.5)
+        paid.plot(times[granted], sales.prices[granted], **dots)
         paid.set(xlabel=time_label, ylabel="Price of a grant (money)", ylim=(0, None))
         legend_below(figure, asked)
     return figure

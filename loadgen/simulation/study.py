@@ -12,6 +12,7 @@ from msgspec import Struct
 
 from broker.config.model import RegionConfig
 from broker.config.outlook import period_of
+from broker.config.units import MAX_DURATION_S
 from broker.errors import BadInputError
 from broker.planning import build_plan
 from loadgen.simulation.posted import TUNING_REQUESTS, PostedPrice, best_price
@@ -114,6 +115,7 @@ def _span_of(region: RegionConfig, duration_s: float | None) -> tuple[Span, floa
         return Span(0.0, max(period_s, whole_cycles(duration_s or 0.0)), period_s), 0.0
     hold_s = demand.mean_hold_s or 0.0
     enough_s = max(_SCORED_HOLDS * hold_s, _LEAST_REQUESTS_IN_A_RUN / fmean(demand.rates_per_s))
+    enough_s = min(enough_s, MAX_DURATION_S)
     from_s = whole_cycles(_WARM_UP_HOLDS * hold_s)
     span = Span(from_s, from_s + whole_cycles(duration_s or enough_s), period_s)
     return span, from_s - _WARM_UP_HOLDS * hold_s

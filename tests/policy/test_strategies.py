@@ -61,8 +61,9 @@ def test_ideal_finds_the_best_assignment_where_no_lease_ends(deadlines):
         assert strategies.ideal(requests).prices.sum() == pytest.approx(best)
 
 
-def test_ideal_gives_each_request_the_best_vmi_that_more_urgent_ones_leave_free():
-    requests = random_requests(market_of(), 1, count=300, mean_hold_s=3)
+@pytest.mark.parametrize(("count", "hold_s"), [(300, 3), (11_000, 0.02)])
+def test_ideal_gives_the_best_vmi_that_more_urgent_requests_leave_free(count, hold_s):
+    requests = random_requests(market_of(), 1, count, hold_s)
     times_s, ends_s, vmis = requests.times_s, requests.ends_s, strategies.ideal(requests).vmis
     for request, urgency in enumerate(requests.urgencies):
         overlapping = (times_s < ends_s[request]) & (ends_s > times_s[request])
