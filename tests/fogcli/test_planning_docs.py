@@ -1,0 +1,40 @@
+"""The pages on configuration, simulation and traces, against the commands that they show."""
+
+import re
+import shlex
+
+from broker.config.demand import DEMAND_KEYS
+from broker.config.fleet import NODE_KEYS
+from broker.config.reader import REGION_KEYS, read_config
+from tests.fogcli.in_process import fogbroker
+from tests.servers.machine import CHECKOUT
+
+PAGES = {
+    name: (CHECKOUT / "docs" / f"{name}.md").read_text(encoding="utf-8")
+    for name in ("configuration", "simulation", "traces")
+}
+
+
+def wording(output):
+    """Seeded figures may move with numpy's version, and the columns' widths with them."""
+    return re.sub(r"\d[\d.,]*", "N", output).split()
+
+
+def test_each_command_prints_what_its_page_shows(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(CHECKOUT / "examples")
+    shown = re.findall(r"^\$ fogbroker (.*)\n([^$`]*)", "".join(PAGES.values()), re.MULTILINE)
+    assert len(shown) == 4
+    for command, output in shown:
+        assert wording(fogbroker(*shlex.split(command)).out) == wording(output)
+
+
+def test_the_keys_in_the_manual_are_the_keys_that_are_read():
+    listed = re.findall(r"^\| `(\w+)` \|", PAGES["configuration"], re.MULTILINE)
+    assert {*listed, "demand", "nodes"} == {*REGION_KEYS, *DEMAND_KEYS, *NODE_KEYS}
+
+
+def test_the_shortest_configuration_is_valid(tmp_path):
+    path = tmp_path / "fog.toml"
+    path.write_text(re.search(r"```toml\n([^`]*)", PAGES["configuration"])[1])
+    assert len(read_config(path)["plant"].vmis) == 2
