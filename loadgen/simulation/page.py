@@ -1,6 +1,7 @@
 """A simulation's results as one HTML page."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -84,8 +85,8 @@ def _decisions_figure(study: Study) -> Figure:
     requests, sales = study.first_run.requests, study.first_run.sales
     unit_s, time_label = _time_axis(study.span.to_s)
     times, deadlines_ms = requests.times_s / unit_s, requests.deadlines_ms
-    dots = series(0) | {"linestyle": "", "marker": "o", "markersize": 2.5}
-    crosses = series(1) | {"linestyle": "", "marker": "x", "markersize": 3.5}
+    dots: dict[str, Any] = series(0) | {"linestyle": "", "marker": "o", "markersize": 2.5}
+    crosses: dict[str, Any] = series(1) | {"linestyle": "", "marker": "x", "markersize": 3.5}
     granted, declined = (
         rows[:: len(rows) // _MOST_POINTS + 1]
         for rows in (np.flatnonzero(sales.vmis != DECLINED), np.flatnonzero(sales.vmis == DECLINED))
