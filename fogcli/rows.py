@@ -2,16 +2,13 @@
 
 import csv
 import io
-import re
 import sys
 from collections.abc import AsyncIterator
 
 import msgspec
 
+from broker.sheets.text import without_formulas
 from fogcli.output import printable
-
-# Some spreadsheets split cells at semicolons or tabs, whatever the quoting.
-_FORMULA = re.compile(r'(^|[;\t\r\n])(?=[\s"]*[=+@-])')
 
 
 async def print_rows(
@@ -38,7 +35,6 @@ async def print_rows(
 
 
 def _cell(value: object, on_terminal: bool) -> object:
-    """An apostrophe keeps a spreadsheet from running a client's text as a formula."""
     if not isinstance(value, str):
         return value
-    return _FORMULA.sub(r"\1'", printable(value) if on_terminal else value)
+    return without_formulas(printable(value) if on_terminal else value)

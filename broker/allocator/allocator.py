@@ -46,7 +46,8 @@ class Allocator:
         state = self.state
         if now > state.now:
             state.now = now
-            state.answers.age(now, state.serial)
+        if type(command) is not Pause:
+            state.answers.age(state.now, state.serial)
         match command:
             case FromGateway():
                 gateways.answer(state, command, self._new_lease_id)

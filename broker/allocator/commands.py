@@ -28,7 +28,10 @@ class Configure(Struct, frozen=True):
 
 
 class Pause(Struct, frozen=True):
-    """The region could not hear this transport for so long, so its timers stood still."""
+    """The region could not hear this transport for so long, so its timers stood still.
+
+    It must come before any other command that bears the time at which the outage ended.
+    """
 
     transport: Transport
     seconds: float

@@ -25,9 +25,9 @@ from psycopg.conninfo import conninfo_to_dict
 from broker.errors import BadInputError, RunFailedError
 from broker.journal.database import Database, JournalUnavailableError, Row, Write
 from broker.journal.schema import (
-    FORMAT,
     RECORD_TABLES,
     Table,
+    current_format,
     pending_migrations,
     require_current,
 )
@@ -277,7 +277,7 @@ class PostgresDatabase(Database):
                     await one(statement)
                 if not found:
                     await one("INSERT INTO fog_journal VALUES (%s, 0)", secrets.token_hex(8))
-                await one("UPDATE fog_journal SET format = %s", FORMAT)
+                await one("UPDATE fog_journal SET format = %s", current_format())
             self.journal_id = await one("SELECT id FROM fog_journal")
         if self.writable:
             await one(f"SET idle_session_timeout = '{_SILENCE_S}s'")

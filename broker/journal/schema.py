@@ -85,7 +85,9 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
 """Entry n takes a journal from format n to format n + 1, in one transaction. A released entry
 never changes. SQLite alone reads what is in a comment."""
 
-FORMAT = len(MIGRATIONS)
+
+def current_format() -> int:
+    return len(MIGRATIONS)
 
 
 class RegionRow(Struct, frozen=True):
@@ -142,10 +144,10 @@ RECORD_TABLES = (LEASES, DECLINES, CANCELLATIONS, CHANGES, NODES, OUTBOX)
 
 def pending_migrations(found: int, where: str) -> list[str]:
     """The statements that bring a journal of format `found` (0 if there is none) up to date."""
-    if found > FORMAT:
+    if found > current_format():
         raise BadInputError(
             f"{where} is a journal of format {found}, from a later fogbroker; this one reads up "
-            f"to format {FORMAT}, and has left it untouched"
+            f"to format {current_format()}, and has left it untouched"
         )
     return [statement for step in MIGRATIONS[found:] for statement in step]
 

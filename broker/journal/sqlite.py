@@ -13,7 +13,7 @@ from msgspec.structs import astuple
 
 from broker.errors import BadInputError, RunFailedError
 from broker.journal.database import Database, JournalUnavailableError, Row, Write
-from broker.journal.schema import FORMAT, RECORD_TABLES, pending_migrations, require_current
+from broker.journal.schema import RECORD_TABLES, current_format, pending_migrations, require_current
 
 _INSERTS = {
     table: f"INSERT INTO {table.name} ({table.columns}) "
@@ -173,5 +173,5 @@ class SqliteDatabase(Database):
                 connection.execute(statement.replace("/*", "").replace("*/", ""))
             if not found:
                 connection.execute("INSERT INTO fog_journal VALUES (?, 0)", (secrets.token_hex(8),))
-            connection.execute("UPDATE fog_journal SET format = ?", (FORMAT,))
+            connection.execute("UPDATE fog_journal SET format = ?", (current_format(),))
             connection.commit()

@@ -136,12 +136,12 @@ class Tenure:
     def _pass_time(self, now: float) -> list[Event]:
         handle = self.allocator.handle
         since, self._stepped_at = self._stepped_at, now
-        events = handle(Skew(self._clock.lead_s), now)
+        events: list[Event] = []
         for transport, port in self.ports.items():
             if seconds := port.outage_s(now, since if now - since > STALL_S else None):
                 events += handle(Pause(transport, seconds), now)
         self._tally.expect(self.allocator.state.inventory, since, now)
-        return events
+        return events + handle(Skew(self._clock.lead_s), now)
 
     def _decide(
         self, arrived: Arrived, now: float, events: list[Event], received_at: list[float]

@@ -88,7 +88,6 @@ class Session:
 
     def _connect_in_thread(self) -> None:
         self._connect()
-        self._paho.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         # A thread cannot be cancelled, so it may connect after its link has been closed.
         with contextlib.suppress(RuntimeError):
             self._loop.call_soon_threadsafe(self._start)
@@ -96,7 +95,8 @@ class Session:
     def _start(self) -> None:
         if self._closed:
             self.close()
-        else:
+        elif self._paho.socket() is not None:
+            self._paho.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             self._paho.on_socket_register_write = lambda *_: self._loop.call_soon(self._write)
             self._write()
 
@@ -138,8 +138,10 @@ class Session:
         return self._queue_packet(command, bytearray(packet), *rest)
 
     def _write(self) -> None:
-        self._paho.loop_write()
-        if self._paho.want_write() and self._paho.socket() is not None:
+        if self._paho.loop_write() == paho.MQTT_ERR_CONN_LOST:
+            # Before the CONNACK, aiomqtt takes no notice of this, and waits for its time-out.
+            self._on_lost(EOFError())
+        elif self._paho.want_write() and self._paho.socket() is not None:
             self._loop.add_writer(self._paho.socket().fileno(), self._write)
 
     def _count_pong(self) -> Any:

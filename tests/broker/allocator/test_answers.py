@@ -1,0 +1,50 @@
+from broker.allocator.answers import KEPT_DECLINES, MAX_ANSWERS, Answers
+from broker.allocator.commands import Pause
+from broker.allocator.records import Answer, Decline
+from fogwire.messages import Release, Released
+from tests.broker.allocator.desk import IDLE_MS, Desk
+
+
+def test_an_answer_is_remembered_while_its_lease_lives_and_ten_minutes_more():
+    desk = Desk()
+    grant = desk.allocate(request_id="r")
+    desk.wait(5000)
+    desk.ask(Release(lease_id=grant.lease_id))
+    desk.wait(1), desk.wait(598)
+    assert isinstance(desk.allocate(request_id="r"), Released)
+    desk.wait(5)
+    assert desk.ask(Release(lease_id=grant.lease_id)).code == "unknown_lease"
+
+
+def test_an_outage_does_not_age_answers():
+    desk = Desk()
+    desk.allocate(IDLE_MS, request_id="r")
+    desk.wait(1)
+    desk.now += 5000
+    desk.handle(Pause("mqtt", 5000))
+    desk.wait(1)
+    desk.allocate(IDLE_MS, request_id="r")
+    assert len(desk.recorded(Decline)) == 1
+
+
+def answer(serial):
+    return Answer(serial, "mqtt", "g", str(serial), "")
+
+
+def test_the_oldest_declines_are_forgotten_first():
+    answers = Answers()
+    answers.add_ending(answer(0))
+    for serial in range(1, MAX_ANSWERS + 2):
+        answers.add_decline(answer(serial))
+    assert len(answers) == MAX_ANSWERS
+    assert answers.oldest_serials(-1) == (3, 0)
+
+
+def test_ended_leases_cannot_crowd_out_the_newest_declines():
+    answers = Answers()
+    for serial in range(MAX_ANSWERS):
+        answers.add_ending(answer(serial))
+    for serial in range(MAX_ANSWERS, MAX_ANSWERS + KEPT_DECLINES + 1):
+        answers.add_decline(answer(serial))
+    assert len(answers) == MAX_ANSWERS
+    assert answers.oldest_serials(-1) == (MAX_ANSWERS + 1, KEPT_DECLINES)

@@ -1,0 +1,209 @@
+"""The contract of a journal, over SQLite and real PostgreSQL."""
+
+import asyncio
+
+import pytest
+
+from broker.audit import audit
+from broker.errors import BadInputError
+from broker.journal import books, schema
+from broker.journal.batch import unpack
+from broker.journal.database import NotOwnerError, database_at
+from fogwire.messages import Cancelled, Quote, Release, Released, Up
+from tests.broker.allocator.desk import IDLE_MS, REGION, START, URGENT_MS, configure
+from tests.broker.journal.keeper import Keeper, trade
+
+SETTINGS = {"lease_ttl_s": 60.0, "cloud_fallback": True}
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def state(request, tmp_path):
+    if request.param == "sqlite":
+        return str(tmp_path / "a journal?#%.db")
+    return request.getfixturevalue("postgres").url
+
+
+@pytest.fixture
+async def database(state):
+    async with database_at(state, writable=True) as opened:
+        yield opened
+
+
+async def ledger(database, region=None, gateway=None, **period):
+    return [row async for row in books.ledger(database, region, gateway, books.Period(**period))]
+
+
+async def test_a_restart_restores_leases_answers_nodes_and_the_window(state):
+    async with database_at(state, writable=True) as database:
+        before = await Keeper.claim(database, **SETTINGS)
+        live = trade(before)
+        await before.commit(positions={"fog.plant.requests": 7})
+    async with database_at(state, writable=True) as database:
+        after = await Keeper.claim(database, START + 5000, **SETTINGS)
+    old, new = before.allocator.state, after.allocator.state
+    assert (new.inventory.leases, new.nodes) == (old.inventory.leases, old.nodes)
+    assert (new.serial, new.inventory.window_start) == (old.serial, START)
+    assert after.claimed.positions == {"fog.plant.requests": 7}
+    assert after.allocate(request_id=live.request_id, gateway="=gw é", task={"k": "\0"}) == live
+    assert isinstance(after.allocate(request_id="released", max_price=1e6), Released)
+    assert isinstance(after.allocate(request_id="never asked"), Cancelled)
+    after.node_says("near", Up())
+    assert after.allocate(request_id="no capacity").fallback == "cloud"
+
+
+async def test_timers_resume_where_they_stopped(database):
+    before = await Keeper.claim(database, **SETTINGS)
+    before.allocate()
+    before.wait(20)
+    await before.commit()
+    after = await Keeper.claim(database, START + 5000, **SETTINGS)
+    assert after.wait(39) == []
+    assert after.wait(2) != []
+
+
+async def test_what_was_not_confirmed_is_there_to_publish_again(database):
+    keeper = await Keeper.claim(database)
+    keeper.allocate()
+    await keeper.commit()
+    keeper.allocate(request_id="tab\tand\nline\u2028")
+    await keeper.commit(confirmed={"mqtt": 1})
+    [row] = (await Keeper.claim(database)).claimed.outbox
+    assert unpack(row) == keeper.batch.letters["mqtt"]
+
+
+async def test_a_past_epoch_can_record_nothing(database):
+    old = await Keeper.claim(database)
+    new = await Keeper.claim(database)
+    old.allocate(request_id="old"), new.allocate(request_id="new")
+    outcomes = await asyncio.gather(old.commit(), return_exceptions=True)
+    await new.commit()
+    assert [type(outcome) for outcome in outcomes] == [NotOwnerError]
+    assert [row.request_id for row in await ledger(database)] == ["new"]
+    with pytest.raises(NotOwnerError):
+        await old.journal.confirm("plant", old.claimed.epoch)
+
+
+async def test_a_batch_that_is_written_twice_counts_once(database):
+    keeper = await Keeper.claim(database)
+    trade(keeper)
+    write = keeper.next_write()
+    await keeper.journal.commit(write)
+    await keeper.journal.commit(write)
+    assert len(await ledger(database)) == 3
+
+
+async def test_regions_share_a_commit_and_not_a_fate(database):
+    shut_out, owner = await Keeper.claim(database), await Keeper.claim(database, name="mill")
+    await database.execute("UPDATE fog_regions SET epoch = 9 WHERE region = 'plant'")
+    shut_out.allocate(), owner.allocate()
+    assert await database.write([shut_out.next_write(), owner.next_write()]) == {"mill"}
+    assert [row.region for row in await ledger(database)] == ["mill"]
+
+
+async def test_pruning_takes_old_declines_and_keeps_the_ledger(database):
+    keeper = await Keeper.claim(database)
+    trade(keeper)
+    for _ in range(4500):
+        keeper.allocate(IDLE_MS)
+    keeper.wait(10), keeper.wait(700)
+    keeper.allocate(IDLE_MS, request_id="remembered")
+    await keeper.commit()
+
+    async def prune(before):
+        await keeper.journal.prune("plant", before, keeper.allocator.progress())
+        return await database.fetch("SELECT request_id FROM fog_declines")
+
+    assert len(await prune(START)) == 4503
+    assert await prune(START + 9999) == [("remembered",)]
+    assert await database.fetch("SELECT 1 FROM fog_cancellations") == []
+    assert len(await ledger(database)) == 3
+    assert (await audit(database))["plant"].difference_count == 0
+
+
+async def test_the_ledger_is_read_beside_the_writer_by_period_and_gateway(state, database):
+    keeper = await Keeper.claim(database)
+    live = trade(keeper)
+    await keeper.commit()
+    async with database_at(state, writable=False) as reader:
+        rows = await ledger(reader)
+        assert [row.end_reason for row in rows] == ["released", None, "cancelled"]
+        assert (rows[1].request_id, rows[1].price) == (live.request_id, live.price)
+        assert await ledger(reader, gateway="=gw é") == rows[1:2]
+        assert await ledger(reader, until=START + 1) == rows[:1]
+        assert await ledger(reader, since=START + 1) == rows[1:]
+
+
+async def test_the_trace_has_declines_and_the_holds_of_ended_leases(database):
+    keeper = await Keeper.claim(database)
+    trade(keeper)
+    await keeper.commit()
+    rows = [row async for row in books.trace(database, None, books.Period())]
+    assert [(row.outcome, row.hold_s) for row in rows] == [
+        ("granted", 3),
+        ("granted", None),
+        ("granted", 0),
+        ("below_threshold", None),
+        ("no_capacity", None),
+    ]
+
+
+async def test_the_audit_follows_reloads_and_nodes_under_every_policy(database):
+    keeper = await Keeper.claim(database)
+    trade(keeper)
+    keeper.node_says("near", Up())
+    for policy in ("window", "steady"):
+        for deadlines in ("soft", "hard"):
+            keeper.handle(configure(policy=policy, deadlines=deadlines, vmis=REGION.vmis[::2]))
+            keeper.wait(500)
+            keeper.ask(Quote(request_id="q", deadline_ms=URGENT_MS))
+            keeper.ask(
+                Release(lease_id=keeper.allocate(0.5 if deadlines == "hard" else 0.1).lease_id)
+            )
+    await keeper.commit()
+    found = (await audit(database))["plant"]
+    assert (found.granted, found.declined, found.differences) == (7, 2, [])
+
+
+@pytest.mark.parametrize(
+    ("tampering", "request_id", "expected"),
+    [
+        (
+            "fog_leases SET price = price * 1.001 WHERE end_reason = 'released'",
+            "released",
+            "near/a",
+        ),
+        ("fog_declines SET deadline_ms = 0.01 WHERE request_id = 'declined'", "declined", "far/a"),
+        ("fog_leases SET node = 'near' WHERE node = 'far'", "cancelled", "a free VMI"),
+    ],
+)
+async def test_the_audit_reports_a_changed_record(database, tampering, request_id, expected):
+    keeper = await Keeper.claim(database)
+    trade(keeper)
+    await keeper.commit()
+    await database.execute(f"UPDATE {tampering}")
+    [difference] = (await audit(database))["plant"].differences
+    assert difference.request_id == request_id
+    assert difference.expected.startswith(expected)
+
+
+@pytest.mark.parametrize("writable", [True, False])
+async def test_a_later_format_is_refused(state, writable):
+    async with database_at(state, writable=True) as database:
+        await database.execute("UPDATE fog_journal SET format = format + 1")
+    with pytest.raises(BadInputError, match="from a later fogbroker"):
+        await database_at(state, writable=writable).__aenter__()
+
+
+async def test_a_migration_runs_once_and_keeps_the_records(state, monkeypatch):
+    async with database_at(state, writable=True) as database:
+        keeper = await Keeper.claim(database)
+        trade(keeper)
+        await keeper.commit()
+    step = ("ALTER TABLE fog_leases ADD COLUMN note TEXT",)
+    monkeypatch.setattr(schema, "MIGRATIONS", (*schema.MIGRATIONS, step))
+    with pytest.raises(BadInputError, match="run `fogbroker serve` once"):
+        await database_at(state, writable=False).__aenter__()
+    for _ in range(2):
+        async with database_at(state, writable=True) as upgraded:
+            assert await upgraded.fetch("SELECT note FROM fog_leases") == [(None,)] * 3
+            assert upgraded.journal_id == database.journal_id
