@@ -37,7 +37,8 @@ class Demand:
         self.notes = notes
         """What a user should know about how the demand was read."""
         self.envelope = Envelope(urgencies, shares, continuous=not deadlines_ms)
-        self._rarities = -shares
+        self._rising_shares, self._falling_urgencies = shares[::-1].copy(), urgencies[::-1].copy()
+        self._class_ends = self._rising_shares[:-1]
         self._shares_then_none = np.append(shares, 0.0)
 
     @staticmethod
@@ -80,8 +81,8 @@ class Demand:
     def urgency_at(self, shares: Floats) -> Floats:
         """The highest urgency that each given share of the requests reaches."""
         if self.deadlines_ms:
-            return self.urgencies[self._rarities[1:].searchsorted(-shares, side="right")]
-        return np.interp(-shares, self._rarities, self.urgencies)
+            return self._falling_urgencies[self._class_ends.searchsorted(shares)]
+        return np.interp(shares, self._rising_shares, self._falling_urgencies)
 
 
 def check_eta(eta: float) -> None:

@@ -8,7 +8,8 @@ import numpy as np
 
 from policy.bounds import fluid_qoe
 from policy.hard import Shape
-from policy.rehearsal import Rehearsal, Script, effort_for, steady_script, window_script
+from policy.rehearsal import Rehearsal, effort_for
+from policy.scripts import Script, steady_script, window_script
 from policy.tables import Tables
 from policy.tuning import UNCAPPED
 
@@ -95,6 +96,6 @@ def _rehearsed_slices(tables: Tables, shape: Shape) -> list[float]:
 
 
 def _rehearsed(tables: Tables, shape: Shape | None, script: Script, rounds: float) -> Rehearsal:
-    rehearsal = Rehearsal(tables.market, tables.stock(shape), script, _SEED)
+    rehearsal = Rehearsal(tables.market, tables.stock(shape, rough=True), script, _SEED)
     rehearsal.run_until(effort=rounds * effort_for(tables.market))
     return rehearsal

@@ -12,7 +12,6 @@ from policy.shelf import Shelf, tiers_of
 from policy.units import Floats, Indices
 
 FAMILIES = ("fluid", "capped")
-_NOBODY = 1e300
 _JUST_ABOVE = 1 + 1e-9
 
 
@@ -37,12 +36,15 @@ class Reach:
             # Counted in milliseconds, as a grant is: rounding can make unequal qualities equal.
             served = len(urgencies) - np.searchsorted(demand.deadlines_ms[::-1], market.delays_ms)
             tops = np.where(served > 0, urgencies[served - 1], qualities)
-            limits = np.append(urgencies, _NOBODY)[served]
+            limits = np.append(urgencies, np.inf)[served]
             self.starts = tiers_of(qualities, walls=served)
         else:
             tops = qualities
-            limits = np.where(qualities < urgencies[-1], qualities * _JUST_ABOVE, _NOBODY)
             self.starts = tiers_of(qualities)
+            # A lifted cutoff must suit the VMI before, however nearly equal the two are.
+            before = np.append(np.inf, qualities)[(-qualities).searchsorted(-qualities)]
+            limits = np.minimum(qualities * _JUST_ABOVE, before)
+            limits[qualities >= urgencies[-1]] = np.inf
         slowest = np.append(self.starts[1:], len(qualities)) - 1
         self.sizes: Indices = slowest + 1 - self.starts
         self.tops: Floats = tops[slowest]
@@ -77,6 +79,7 @@ class HardRule:
         self._shelf = shelf
         self._soft = soft
         self._some_serve_no_one = reach.tops[-1] < market.demand.urgencies[0]
+        self._triggers = np.where(reach.limits < np.inf, shape.lift, 1.0) * reach.limits
         self.floor = min(float(reach.floors[-1]), market.demand.envelope.lowest_price)
 
     def prepare(self, moment: float) -> None:
@@ -84,7 +87,6 @@ class HardRule:
         one_request, one_vmi = self._slices_of_demand(moment)
         if self._soft is None:
             self._slice = pace * one_vmi
-            self._missed_slices = reach.missed / self._slice
         else:
             self._soft.prepare(moment)
             # The VMIs of a tier each need a request, but they share the margin for chance.
@@ -101,19 +103,21 @@ class HardRule:
             cutoffs = np.minimum(self._soft.cutoffs(tiers, heads), self._caps[tiers])
         if self._shape.lift == 1:
             return cutoffs
-        limits, faster_cutoffs = reach.limits[heads[1:]], cutoffs[:-1]
-        lifted = limits <= reach.tops[tiers[:-1]]
-        if self._shape.lift:
-            lifted &= limits * self._shape.lift <= faster_cutoffs
+        slower, faster_cutoffs = heads[1:], cutoffs[:-1]
+        limits = reach.limits[slower]
+        lifted = self._triggers[slower] <= faster_cutoffs
+        if self._demand.deadlines_ms:
+            # Two VMIs may serve just the same classes, and then nothing sets them apart.
+            lifted &= limits <= reach.tops[tiers[:-1]]
         np.maximum(faster_cutoffs, limits, out=faster_cutoffs, where=lifted)
         return _never_rising(cutoffs)
 
     def _fluid_cutoffs(self, tiers: Indices) -> Floats:
-        # Counted in slices from the top of the demand: uⱼ = max(uⱼ₋₁, missedⱼ) + freeⱼ.
-        free = self._shelf.counts[tiers].astype(np.float64)
-        depths = np.add.accumulate(free)
-        depths += np.maximum.accumulate(self._missed_slices[tiers] - depths + free)
-        cutoffs = self._demand.urgency_at(depths * self._slice)
+        # As shares of the demand, from its top: uⱼ = max(uⱼ₋₁, missedⱼ) + freeⱼ·slice.
+        slices = self._shelf.counts[tiers] * self._slice
+        depths = np.add.accumulate(slices)
+        depths += np.maximum.accumulate(self._reach.missed[tiers] - depths + slices)
+        cutoffs = self._demand.urgency_at(depths)
         np.maximum(cutoffs, self._reach.floors[tiers], out=cutoffs)
         if self._some_serve_no_one:
             np.minimum(cutoffs, self._reach.tops[tiers], out=cutoffs)

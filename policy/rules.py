@@ -85,4 +85,5 @@ class SteadyRule:
         costs = self._costs[self._offsets + np.add.accumulate(self._shelf.counts)]
         mean_costs = np.add.reduceat(costs * self._steps, tiers)
         mean_costs /= np.add.reduceat(self._steps, tiers)
-        return self._envelope.best_price(mean_costs)
+        # Rounding must not carry a slower VMI's cost past a jump in ψ.
+        return self._envelope.best_price(np.minimum.accumulate(mean_costs))

@@ -33,16 +33,19 @@ class Tables:
     def reach(self) -> Reach:
         return Reach(self.market)
 
-    def stock(self, shape: Shape | None) -> Stock:
-        """A new stock that sells by a menu for hard deadlines, or with None by the soft one."""
+    def stock(self, shape: Shape | None, *, rough: bool = False) -> Stock:
+        """A new stock that sells by a menu for hard deadlines, or with None by the soft one.
+
+        Only the paper's menu ranks every VMI of a large fleet, and a `rough` one does not.
+        """
         market = self.market
         if shape is not None:
             shelf = Shelf(len(market.delays_ms), self.reach.starts)
             soft = self._soft_rule(shelf) if shape.family == "capped" else None
             rule = HardRule(market, self.reach, shape, shelf, soft)
             return Stock(market, shelf, rule, Clock(market, precision=1e-3))
-        every_rank = np.arange(len(market.delays_ms))
-        starts = every_rank if market.policy == "window" else tiers_of(market.qualities)
+        every_rank = market.policy == "window" and not rough
+        starts = np.arange(len(market.delays_ms)) if every_rank else tiers_of(market.qualities)
         shelf = Shelf(len(market.delays_ms), starts)
         return Stock(market, shelf, self._soft_rule(shelf), Clock(market, precision=1e-4))
 

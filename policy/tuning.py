@@ -7,7 +7,8 @@ import numpy as np
 from policy.bounds import missed_shares
 from policy.hard import FAMILIES, Shape
 from policy.market import Market
-from policy.rehearsal import Rehearsal, Script, effort_for, steady_script, window_script
+from policy.rehearsal import Rehearsal, effort_for
+from policy.scripts import Script, steady_script, window_script
 from policy.tables import Tables
 
 UNCAPPED = Shape("capped", pace=0.0)
@@ -15,7 +16,7 @@ UNCAPPED = Shape("capped", pace=0.0)
 
 _SEED = 1
 _LIFTS = (1.0, 0.7, 0.35, 0.0)
-_MOST_DOUBLINGS = 4
+_PACES = (1.0, 1 / 4, 4.0, 1 / 16)
 _LARGEST_REHEARSED = 1_500
 
 
@@ -27,18 +28,18 @@ def best_shape(tables: Tables, families: tuple[str, ...] = FAMILIES) -> Shape:
     if len(market.delays_ms) > _LARGEST_REHEARSED:
         tables = Tables(_miniature(market))
     race = _Race(tables, _script(tables.market), pilot=Shape(families[0], lift=0.7))
-    finalists = []
-    for family in families:
-        by_lift = race.ranked([Shape(family, lift=lift) for lift in _LIFTS], rounds=1)
-        best = runner_up = race.ranked(by_lift[:2], rounds=2)[0]
-        for _ in range(_MOST_DOUBLINGS):
-            centre = best
-            paces = [centre._replace(pace=centre.pace * factor) for factor in (1, 0.5, 2)]
-            best, runner_up = race.ranked(paces, rounds=2)[:2]
-            if best == centre:
-                break
-        finalists += [best, best._replace(pace=(best.pace * runner_up.pace) ** 0.5)]
-    return race.ranked(race.ranked(finalists, rounds=2)[:3], rounds=5)[0]
+    finalists = [shape for family in families for shape in _best_two(race, family)]
+    return race.ranked(race.ranked(finalists, rounds=2)[:2], rounds=5)[0]
+
+
+def _best_two(race: "_Race", family: str) -> list[Shape]:
+    lifts = race.ranked([Shape(family, lift=lift) for lift in _LIFTS], rounds=1)
+    # With classes, revenue is flat over wide ranges of pace. Small steps would stop there.
+    best = race.ranked([lifts[0]._replace(pace=pace) for pace in _PACES], rounds=1)[0]
+    best = race.ranked([best._replace(lift=shape.lift) for shape in lifts[:3]], rounds=1)[0]
+    near = [best._replace(pace=best.pace * factor) for factor in (1, 0.5, 2)]
+    best, runner_up = race.ranked(near, rounds=2)[:2]
+    return [best, best._replace(pace=(best.pace * runner_up.pace) ** 0.5)]
 
 
 class _Race:
