@@ -64,6 +64,7 @@ def _region(region: Region) -> dict[str, Any]:
     return summary | {
         "epoch": tenure.epoch,
         "transports": {transport: port.ready for transport, port in tenure.ports.items()},
+        "sessions": {transport: tenure.session(transport) for transport in tenure.ports},
         "waiting": tenure.inbox.waiting,
         "leases": len(state.inventory.leases),
         "window": state.config.window_s

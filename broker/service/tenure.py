@@ -84,6 +84,14 @@ class Tenure:
     def ready(self) -> bool:
         return self.recording and all(port.ready for port in self.ports.values())
 
+    def session(self, transport: Transport) -> str:
+        """The MQTT client id or Kafka group id: the same for each owner, and no other journal's."""
+        journal_id = self._journal.database.journal_id
+        if transport == "kafka":
+            return f"fogbroker.{self.region}.{journal_id}"
+        # Every MQTT 3.1.1 server takes 23 letters and digits.
+        return "fog" + blake2b(f"{journal_id}/{self.region}".encode(), digest_size=10).hexdigest()
+
     def stop(self) -> None:
         """Finish the batch in hand and say goodbye. What still waits is left to a successor."""
         self._stopping = True
@@ -225,7 +233,7 @@ class Tenure:
         return Terms(
             subscriptions=[Address(region, "requests", ANY), Address(region, "status", ANY)],
             destinations=destinations,
-            session=session_name(transport, self._journal.database.journal_id, region),
+            session=self.session(transport),
             positions=dict(self._positions),
         )
 
@@ -245,11 +253,3 @@ class Tenure:
                     if port.link is not None:
                         await port.link.drain()
         await self._step([])
-
-
-def session_name(transport: Transport, journal_id: str, region: str) -> str:
-    """The MQTT client id or Kafka group id: the same for each owner, unlike any other journal's."""
-    if transport == "kafka":
-        return f"fogbroker.{region}.{journal_id}"
-    # Every MQTT 3.1.1 server takes 23 letters and digits.
-    return "fog" + blake2b(f"{journal_id}/{region}".encode(), digest_size=10).hexdigest()

@@ -96,6 +96,8 @@ async def stop(client: Any) -> None:
     if stopping.done() and not stopping.cancelled() and stopping.exception() is None:
         return
     stopping.cancel()
+    if (unsent := getattr(client, "_message_accumulator", None)) is not None:
+        unsent.fail_all(errors.ProducerClosed())
     for name in ("_sender", "_fetcher"):
         if (part := getattr(client, name, None)) is not None:
             with contextlib.suppress(TimeoutError, errors.KafkaError):
