@@ -1,8 +1,9 @@
 """All that reaches through aiomqtt to the paho client under it.
 
 aiomqtt 2 acknowledges a message on receipt, has no bound on its queue, and spends a task on each
-message. paho makes three system calls to read a packet and one to write it. This file changes
-those things and nothing else; tests/fogwire/test_links.py holds the contract that it must keep.
+message. paho makes three system calls to read a packet and one to write it, and is slow over a
+PUBACK. This file changes those things. tests/fogwire/test_links.py and test_mqtt_link.py hold the
+contract that it must keep.
 """
 
 import asyncio
@@ -35,6 +36,7 @@ class Session:
         self.pings = 0
         self.pongs = 0
         self._loop = asyncio.get_running_loop()
+        self._on_confirmed = on_confirmed
         self._on_read = on_read
         self._on_lost = on_lost
         self._incoming = io.BytesIO()
@@ -44,7 +46,6 @@ class Session:
         self._paho.disable_logger()
         self._paho.manual_ack_set(True)
         self._paho.on_message = lambda _client, _data, message: on_message(message)
-        self._paho.on_publish = lambda _client, _data, packet_id, *_: on_confirmed(packet_id)
         # While the connecting thread runs, CONNECT waits in paho's queue for `_start`.
         self._paho.on_socket_register_write = lambda *_: None
         self._socket_receive = self._replace("_sock_recv", self._take)
@@ -52,6 +53,7 @@ class Session:
         self._queue_packet = self._replace("_packet_queue", self._join_packet)
         self._send_ping = self._replace("_send_pingreq", self.ping)
         self._handle_pong = self._replace("_handle_pingresp", self._count_pong)
+        self._replace("_handle_pubackcomp", self._handle_puback)
         self._connect = client._client_connect
         client._client_connect = self._connect_in_thread  # type: ignore[method-assign]
         client._disconnected.add_done_callback(self._disconnected)
@@ -143,6 +145,13 @@ class Session:
             self._on_lost(EOFError())
         elif self._paho.want_write() and self._paho.socket() is not None:
             self._loop.add_writer(self._paho.socket().fileno(), self._write)
+
+    def _handle_puback(self, _: str) -> Any:
+        """paho would build the properties and the reason code of MQTT 5 for each one."""
+        packet_id = int.from_bytes(self._paho._in_packet["packet"])
+        if self._paho._out_messages.pop(packet_id, None) is not None:
+            self._on_confirmed(packet_id)
+        return paho.MQTT_ERR_SUCCESS
 
     def _count_pong(self) -> Any:
         self.pongs += 1

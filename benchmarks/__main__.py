@@ -1,0 +1,29 @@
+"""`make bench`: the service against its targets. The exit status is 1 if one is missed.
+
+`make bench ARGS="transports memory"` runs some of the parts.
+"""
+
+import os
+import platform
+import sys
+
+from benchmarks import endurance, rig, speed, takeover
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        *(speed.transports, speed.allocator, speed.command_line),
+        *(endurance.overload, endurance.rebuild, endurance.memory, endurance.regions),
+        takeover.takeover,
+    )
+}
+
+if __name__ == "__main__":
+    chosen = sys.argv[1:] or list(PARTS)
+    if unknown := [name for name in chosen if name not in PARTS]:
+        sys.exit(f"there is no part {unknown[0]!r}; the parts are {', '.join(PARTS)}")
+    print(f"Python {platform.python_version()} on {os.cpu_count()} {platform.machine()} cores")
+    for name in chosen:
+        print(name, flush=True)
+        PARTS[name]()
+    sys.exit(f"Missed: {'; '.join(rig.missed)}" if rig.missed else 0)
