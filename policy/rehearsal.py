@@ -17,8 +17,6 @@ from policy.scripts import SETTLING_HOLDS, Script, Spell
 from policy.stock import Stock
 from policy.units import Floats
 
-_LEAST_CUT_LEAP = 16
-"""A leap ends early when its best-selling tier runs out, but never this early: menus cost time."""
 _REMEMBERED_FLEET = 12
 """Up to this many VMIs, states recur often enough to remember their menus."""
 
@@ -37,7 +35,12 @@ class _Sales(NamedTuple):
     revenue: float
     credit: float
     """The part of the revenue that is credited ahead."""
-    deferred: list[float]
+    prices: Floats
+    ahead: Floats
+    """The part of each price that is credited ahead."""
+    reached: Floats
+    """The share of the requests that reach each tier's cutoff."""
+    missed: Floats
 
 
 class Rehearsal:
@@ -80,7 +83,8 @@ class Rehearsal:
         split = np.array(self._split[:runs])
         gaps = np.array(self._all_ahead[:runs]) - split
         blend = 0.0
-        if len(split) >= 8 and gaps.var() > 0:
+        # The two agree on average, unless leaps have credited sales from tiers that had run out.
+        if len(split) >= 8 and abs(gaps.mean()) < 5 * gaps.std() / math.sqrt(len(gaps)):
             blend = min(max(-np.cov(split, gaps, bias=True)[0, 1] / gaps.var(), 0.0), 1.0)
         return float(split.mean() + blend * gaps.mean())
 
@@ -129,7 +133,7 @@ class Rehearsal:
             events = min(events, (vmis - len(leases)) // 8)
         self.effort += 0.1
         step_s = 0.0
-        for played in range(max(events, 1)):
+        for _ in range(max(events, 1)):
             step_s += dice.expovariate(rate) if rate > 0 else math.inf
             if step_s >= left_s:
                 return left_s
@@ -137,22 +141,26 @@ class Rehearsal:
             draw = (1.0 - dice.random()) * rate
             if draw > sale_rate:
                 self._release(int(dice.random() * len(leases)))
-            elif self._sell(sales, draw / sale_rate) and played >= _LEAST_CUT_LEAP:
-                break
+            else:
+                self._sell(sales, draw / sale_rate * sales.chances[-1])
         return step_s
 
-    def _sell(self, sales: _Sales, draw: float) -> bool:
-        """Sell from the tier drawn. True if that leaves many of the buyers to go elsewhere."""
-        shelf, chances = self._stock.shelf, sales.chances
-        rank = bisect_left(chances, draw * chances[-1])
-        free = shelf.counts.item(sales.tiers[rank])
-        if free:
-            index = shelf.heads.item(sales.tiers[rank])
-            self._stock.take(index)
-            self._leases.append((index, sales.deferred[rank]))
-            self._owed += sales.deferred[rank]
-            self._deferred += sales.deferred[rank]
-        return free <= 1 and chances[rank] - (rank and chances[rank - 1]) > 0.15 * chances[-1]
+    def _sell(self, sales: _Sales, draw: float) -> None:
+        shelf = self._stock.shelf
+        rank = bisect_left(sales.chances, draw)
+        credited = sales.ahead.item(rank)
+        more_urgent = sales.reached.item(rank) - (sales.chances[rank] - draw)
+        # If the leap has emptied the buyer's tier, it takes the next one that is fast enough.
+        while not shelf.counts.item(sales.tiers[rank]):
+            rank += 1
+            if rank == len(sales.tiers) or sales.missed.item(rank) >= more_urgent:
+                return
+        index = shelf.heads.item(sales.tiers[rank])
+        self._stock.take(index)
+        deferred = sales.prices.item(rank) - credited
+        self._leases.append((index, deferred))
+        self._owed += deferred
+        self._deferred += deferred
 
     def _release(self, at: int) -> None:
         leases = self._leases
@@ -173,10 +181,11 @@ class Rehearsal:
     def _work_out_sales(self, spell: Spell) -> _Sales:
         tiers, heads, cutoffs, prices = self._stock.posted(spell.moment)
         if not len(tiers):
-            return _Sales([], [0.0], 0.0, 0.0, [])
+            return _Sales([], [0.0], 0.0, 0.0, prices, prices, cutoffs, cutoffs)
         self.effort += 1
         reached = self._market.demand.share_from(cutoffs)
-        elsewhere: Floats = self._missed[heads]
+        missed = self._missed[heads]
+        elsewhere = missed.copy()
         np.maximum(elsewhere[1:], reached[:-1], out=elsewhere[1:])
         chances = np.maximum(reached - elsewhere, 0.0)
         ahead = prices / (1 + chances * (spell.rate_per_s * min(self._hold_s, spell.left_s)))
@@ -185,5 +194,8 @@ class Rehearsal:
             np.add.accumulate(chances).tolist(),
             float(chances.dot(prices)),
             float(chances.dot(ahead)),
-            (prices - ahead).tolist(),
+            prices,
+            ahead,
+            reached,
+            missed,
         )

@@ -17,7 +17,7 @@ UNCAPPED = Shape("capped", pace=0.0)
 _SEED = 1
 _LIFTS = (1.0, 0.7, 0.35, 0.0)
 _PACES = (1.0, 1 / 4, 4.0, 1 / 16)
-_LARGEST_REHEARSED = 1_500
+_LARGEST_REHEARSED = 800
 
 
 def best_shape(tables: Tables, families: tuple[str, ...] = FAMILIES) -> Shape:

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from loadgen.scenarios import example_path
@@ -64,3 +66,8 @@ def test_a_market_past_the_limit_names_its_region(tmp_path):
     assert outcome.status == 2
     assert "plant" in outcome.err
     assert "past the limit" in outcome.err
+
+
+def test_the_manual_shows_the_factorys_table():
+    manual = (Path(__file__).parents[2] / "docs" / "policies.md").read_text(encoding="utf-8")
+    assert fogbroker("table", FACTORY).out in manual

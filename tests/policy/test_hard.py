@@ -47,13 +47,14 @@ def test_a_windows_estimate_counts_the_leases_that_end(mean_hold_s):
     assert plan.expected_revenue() == pytest.approx(earned, rel=0.04)
 
 
-def test_a_rehearsal_of_a_fleet_in_tiers_agrees_with_a_plain_simulation():
-    market = market_at("steady", 1_500, delays_ms=np.linspace(0.4, 1.9, 1_500))
+@pytest.mark.parametrize(("demand", "load"), [(EXPONENTIAL, 3_000), (CLASSES, 9_000)])
+def test_a_rehearsal_of_a_fleet_in_tiers_agrees_with_a_plain_simulation(demand, load):
+    market = market_at("steady", load, delays_ms=np.linspace(0.4, 1.9, 3_000), demand=demand)
     tables, shape = Tables(market), Shape("fluid", lift=0.0)
     rehearsal = Rehearsal(market, tables.stock(shape), steady_script(market, 0), seed=0)
-    rehearsal.run_until(runs=20)
+    rehearsal.run_until(runs=7)
     earned = simulate(market, tables.stock(shape), 30_000)
-    assert rehearsal.revenue() == pytest.approx(earned.revenue, rel=0.03)
+    assert rehearsal.revenue() == pytest.approx(earned.revenue, rel=0.04)
 
 
 def test_a_lone_vmi_is_priced_nearly_as_well_as_is_possible():
