@@ -35,14 +35,15 @@ async def migrate(state: str, url: str) -> dict[str, int]:
     """Copy a journal that is not being served, with its id. Return the rows of each table."""
     from broker.journal.postgres import PostgresDatabase
 
-    if "://" in state or "://" not in url:
+    source = database_at(state, writable=True)
+    if not isinstance(source, SqliteDatabase) or "://" not in url:
         raise BadInputError("--state must be a SQLite file, and --to a postgresql:// URL")
-    if not Path(state).expanduser().exists():
+    if not source.path.exists():
         raise BadInputError(f"the journal {state} does not exist")
     counts: dict[str, int] = {}
     # Opened as a writer, which keeps a service off it.
     async with (
-        SqliteDatabase(state, writable=True) as source,
+        source,
         PostgresDatabase(url, writable=True) as target,
     ):
         await target.fill(source.journal_id, _pages(source, counts))

@@ -30,27 +30,27 @@ class SqliteDatabase(Database):
 
     def __init__(self, path: str, *, writable: bool) -> None:
         super().__init__(path, writable=writable)
-        self._path = Path(os.path.realpath(Path(path).expanduser()))
+        self.path = Path(os.path.realpath(os.path.expanduser(path)))  # noqa: PTH111 (never raises)
         self._opened = contextlib.ExitStack()
         self._turn = asyncio.Lock()
         self._committer = ThreadPoolExecutor(1, "journal")
 
     async def open(self) -> None:
-        if self._path.is_dir():
+        if self.path.is_dir():
             raise BadInputError(f"{self.where} is a folder; the journal is a file")
-        if not (self._path.parent.is_dir() if self.writable else self._path.exists()):
+        if not (self.path.parent.is_dir() if self.writable else self.path.exists()):
             missing = "the folder of" if self.writable else "the journal"
             raise BadInputError(f"{missing} {self.where} does not exist")
         try:
-            found = self._format() if self._path.exists() else 0
+            found = self._format() if self.path.exists() else 0
             if self.writable:
                 pending_migrations(found, self.where)
                 self._lock()
-                self._connection = self._connect(self._path, "rwc")
+                self._connection = self._connect(self.path, "rwc")
                 self._prepare(found)
             else:
                 require_current(found, self.where)
-                self._connection = self._connect(self._path, "ro")
+                self._connection = self._connect(self.path, "ro")
             self.journal_id = self._connection.execute("SELECT id FROM fog_journal").fetchone()[0]
         except sqlite3.OperationalError as error:
             raise RunFailedError(f"cannot open the journal {self.where}: {error}") from None
@@ -139,7 +139,7 @@ class SqliteDatabase(Database):
 
     def _format(self) -> int:
         """Looked up read-only, so that a file that is not ours to open stays as it is."""
-        with contextlib.closing(self._connect(self._path, "ro")) as connection:
+        with contextlib.closing(self._connect(self.path, "ro")) as connection:
             tables = {name for (name,) in connection.execute("SELECT name FROM sqlite_master")}
             if not tables:
                 return 0
@@ -150,7 +150,7 @@ class SqliteDatabase(Database):
     def _lock(self) -> None:
         # A second database, held exclusively, is a lock that works wherever SQLite does, and that
         # the system lifts when the process dies. Readers of the journal never meet it.
-        lock = self._connect(self._path.with_name(f"{self._path.name}.lock"), "rwc")
+        lock = self._connect(self.path.with_name(f"{self.path.name}.lock"), "rwc")
         try:
             lock.execute("PRAGMA journal_mode = OFF")
             lock.execute("BEGIN EXCLUSIVE")

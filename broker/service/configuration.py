@@ -53,7 +53,11 @@ class Configuration:
             key, setup = region.plan_key(), await journal.latest_setup(name)
             tuning = setup.tuning if setup and setup.config.plan_key() == key else None
             if key not in plans or tuning not in (None, plans[key].tuning):
-                plans[key] = await asyncio.to_thread(build_plan, region, tuning)
+                building = asyncio.create_task(asyncio.to_thread(build_plan, region, tuning))
+                while not (await asyncio.wait([building], timeout=1))[0]:
+                    # PostgreSQL ends a session that falls silent.
+                    await journal.database.fetch("SELECT 1")
+                plans[key] = building.result()
             configured[name] = self._configure(region, plans[key])
         return configured
 

@@ -23,8 +23,11 @@ _BATCH_BYTES = 4 * 1024 * 1024
 class Arrived:
     link: Link
     deliveries: list[Delivery]
-    size: int
     shed: bool = False
+
+    @property
+    def size(self) -> int:
+        return sum([len(delivery.payload) for delivery in self.deliveries])
 
 
 @dataclass(slots=True)
@@ -60,11 +63,18 @@ class Inbox:
 
     def put_deliveries(self, link: Link, deliveries: list[Delivery]) -> None:
         for start in range(0, len(deliveries), _BATCH):
-            part = deliveries[start : start + _BATCH]
-            size = sum([len(delivery.payload) for delivery in part])
-            self.waiting += len(part)
-            self._bytes += size
-            self.put(Arrived(link, part, size))
+            arrived = Arrived(link, deliveries[start : start + _BATCH])
+            self.waiting += len(arrived.deliveries)
+            self._bytes += arrived.size
+            self.put(arrived)
+
+    def put_back(self, items: list[Item]) -> None:
+        """Return what a batch had no room for to the front."""
+        self._items.extendleft(reversed(items))
+        for item in items:
+            if isinstance(item, Arrived):
+                self.waiting += len(item.deliveries)
+                self._bytes += item.size
 
     def stir(self) -> None:
         """End the current `wait`."""
@@ -87,11 +97,11 @@ class Inbox:
             item = self._items.popleft()
             taken.append(item)
             if isinstance(item, Arrived):
-                count = len(item.deliveries)
+                count, item_size = len(item.deliveries), item.size
                 item.shed = self.waiting > MAX_WAITING and shed < _MOST_SHED
                 shed += count if item.shed else 0
                 served += 0 if item.shed else count
-                size += item.size
+                size += item_size
                 self.waiting -= count
-                self._bytes -= item.size
+                self._bytes -= item_size
         return taken

@@ -108,7 +108,12 @@ class Port:
         finally:
             catching_up.cancel()
             self.link = None
-            self.outbox.use(None)
+            for address, payload in self.outbox.lose_link():
+                self._log.error(
+                    "gave up a list of leases; raise the server's limit on a message's size",
+                    to=address.name,
+                    bytes=len(payload),
+                )
             self._went_deaf(self._last_heard(link))
 
     async def _catch_up(self, link: Link) -> None:

@@ -43,6 +43,8 @@ class Regions:
             removed = self._removed[name] = self.by_name.pop(name)
             if removed.tenure is not None:
                 removed.tenure.stop()
+            elif removed.task is not None:
+                removed.task.cancel()
         for name, configure in configured.items():
             region = self.by_name.get(name) or self._removed.pop(name, None)
             if region is None:
@@ -58,8 +60,7 @@ class Regions:
         database = self._around.journal.database
         for region in self.by_name.values():
             if region.task is not None and region.task.done():
-                region.task.result()
-                region.task = None
+                await _stop(region)
         try:
             ours = await database.share_out(list(self.by_name))
         except JournalUnavailableError:

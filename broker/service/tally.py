@@ -3,6 +3,7 @@
 import time
 from bisect import bisect_left
 from collections import Counter, deque
+from collections.abc import Callable
 from typing import Any
 
 from broker.allocator.events import Event, Ignored, LeaseEnded, LeaseGranted, Send, Shed
@@ -16,8 +17,7 @@ BUCKETS_S = (
 )
 
 _RECENT = 20
-_COMPLAINTS = 5
-_COMPLAINTS_EVERY_S = 10.0
+_THROTTLE_S = 10.0
 
 
 class Histogram:
@@ -28,6 +28,24 @@ class Histogram:
     def observe(self, seconds: float) -> None:
         self.counts[bisect_left(BUCKETS_S, seconds)] += 1
         self.sum_s += seconds
+
+
+class _Throttle:
+    """Logs at most so many of one event in ten seconds, since clients can cause any number."""
+
+    def __init__(self, write: Callable[..., object], event: str, *, most: int) -> None:
+        self._write, self._event, self._most = write, event, most
+        self._count, self._since = 0, float("-inf")
+
+    def log(self, **fields: object) -> None:
+        now = time.monotonic()
+        if now - self._since > _THROTTLE_S:
+            if self._count > self._most:
+                fields["others_not_logged"] = self._count - self._most
+            self._count, self._since = 0, now
+        self._count += 1
+        if self._count <= self._most:
+            self._write(self._event, **fields)
 
 
 class Tally:
@@ -42,16 +60,19 @@ class Tally:
         self.expected_revenue = self.expected_requests = 0.0
         self.latency = Histogram()
         self.recent: deque[Lease | Decline] = deque(maxlen=_RECENT)
-        self._log = log
-        self._complaints = 0
-        self._complaints_since = float("-inf")
+        self._bad_messages = _Throttle(log.warning, "bad message", most=5)
+        self._node_changes = _Throttle(log.info, "a node changed state", most=100)
 
     def count(self, events: list[Event]) -> None:
         for event in events:
             if type(event) is Send:
                 if type(event.message) is Error:
                     self.invalid[event.message.code] += 1
-                    self._complain(event.address.name, event.message.code, event.message.message)
+                    self._bad_messages.log(
+                        sender=event.address.name,
+                        reason=event.message.code,
+                        cause=event.message.message,
+                    )
             elif type(event) is Decline:
                 self.decisions[event.reason] += 1
                 self.recent.append(event)
@@ -67,9 +88,11 @@ class Tally:
                 self.ignored[event.reason] += 1
                 if event.code is not None:
                     self.invalid[event.code] += 1
-                self._complain(event.sender, event.reason, event.cause)
+                self._bad_messages.log(
+                    sender=event.sender[:128], reason=event.reason, cause=event.cause
+                )
             elif type(event) is Change and event.node is not None:
-                self._log.info("a node changed state", node=event.node, state=event.body)
+                self._node_changes.log(node=event.node, state=event.body)
 
     def expect(self, inventory: Inventory, since: float, now: float) -> None:
         """Add what the configured demand would have brought between two times."""
@@ -90,13 +113,3 @@ class Tally:
         self.qoe += lease.qoe
         self.deadline_misses += lease.delay_ms > lease.deadline_ms
         self.recent.append(lease)
-
-    def _complain(self, sender: str, reason: str, cause: str | None) -> None:
-        now = time.monotonic()
-        if now - self._complaints_since > _COMPLAINTS_EVERY_S:
-            if self._complaints > _COMPLAINTS:
-                self._log.warning("bad messages not logged", count=self._complaints - _COMPLAINTS)
-            self._complaints, self._complaints_since = 0, now
-        self._complaints += 1
-        if self._complaints <= _COMPLAINTS:
-            self._log.warning("bad message", sender=sender[:128], reason=reason, cause=cause)

@@ -14,14 +14,12 @@ from typing import Any
 
 from broker.allocator.allocator import Allocator, random_lease_id
 from broker.allocator.commands import Configure, Expire, Pause, Resync, Skew
-from broker.allocator.events import Event, LeaseGranted, Shed
-from broker.allocator.records import Decline
 from broker.journal.batch import Batch, unpack
 from broker.journal.database import JournalUnavailableError
 from broker.journal.journal import Claim, Journal
 from broker.service.clock import Clock
 from broker.service.inbox import Arrived, CaughtUp, Inbox, Item, Opened
-from broker.service.intake import take_in
+from broker.service.intake import Intake
 from broker.service.port import STALL_S, Connector, Port
 from broker.service.tally import Tally
 from fogwire.errors import LinkError
@@ -34,7 +32,6 @@ _HEARTBEAT_S = 1.0
 _RETRY_S = 0.25
 _PRUNE_EVERY_S = 30.0
 _FAREWELL_S = 0.5
-_DECISIONS = frozenset({Decline, LeaseGranted, Shed})
 
 
 @dataclass(frozen=True)
@@ -117,16 +114,12 @@ class Tenure:
 
     async def _step(self, items: list[Item]) -> None:
         now = self._clock.now()
-        events = self._pass_time(now)
-        received_at: list[float] = []
-        for item in items:
-            if isinstance(item, Arrived):
-                self._decide(item, now, events, received_at)
-            else:
-                events += self._follow(item, now)
-        events += self._watch_timers(now)
-        batch = Batch(self._number + 1, events)
-        if items or events or self._heartbeat_is_due(now):
+        intake = Intake(self.allocator, now)
+        self._pass_time(intake, now)
+        items = self._take_in(intake, items)
+        self._watch_timers(intake, now)
+        batch = Batch(self._number + 1, intake.events)
+        if items or intake.events or self._heartbeat_is_due(now):
             await self._record(batch)
         for transport, letters in batch.letters.items():
             self.ports[transport].outbox.post(batch.number, letters)
@@ -137,54 +130,47 @@ class Tenure:
             elif isinstance(item, Opened):
                 self.ports[item.link.transport].ready_link = item.link
         published_at = self._clock.monotonic()
-        for moment in received_at:
+        for moment in intake.received_at:
             self._tally.latency.observe(published_at - moment)
-        self._tally.count(events)
+        self._tally.count(intake.events)
 
-    def _pass_time(self, now: float) -> list[Event]:
-        handle = self.allocator.handle
+    def _pass_time(self, intake: Intake, now: float) -> None:
         since, self._stepped_at = self._stepped_at, now
-        events: list[Event] = []
         for transport, port in self.ports.items():
             if seconds := port.outage_s(now, since if now - since > STALL_S else None):
-                events += handle(Pause(transport, seconds), now)
+                intake.follow(Pause(transport, seconds))
+        intake.follow(Skew(self._clock.lead_s))
         self._tally.expect(self.allocator.state.inventory, since, now)
-        return events + handle(Skew(self._clock.lead_s), now)
 
-    def _decide(
-        self, arrived: Arrived, now: float, events: list[Event], received_at: list[float]
-    ) -> None:
-        allocator, transport, shed = self.allocator, arrived.link.transport, arrived.shed
-        for delivery in arrived.deliveries:
-            outcome = take_in(allocator, transport, delivery, shed, now)
-            if outcome and type(outcome[0]) in _DECISIONS:
-                received_at.append(delivery.received_at)
-            events += outcome
-        if transport == "kafka":
-            for last in {d.address.channel: d for d in arrived.deliveries}.values():
-                self._positions[last.address.kafka_topic] = last.receipt + 1
+    def _take_in(self, intake: Intake, items: list[Item]) -> list[Item]:
+        """Return those of the items that the batch had room for."""
+        for count, item in enumerate(items, 1):
+            if isinstance(item, Configure):
+                intake.follow(item)
+            elif isinstance(item, CaughtUp):
+                intake.follow(Expire(item.link.transport, item.as_of))
+            elif isinstance(item, Opened):
+                self._positions.update(item.link.first_positions)
+                if item.link.transport == self.allocator.state.node_transport:
+                    intake.follow(Resync())
+            else:
+                rest = intake.decide(item)
+                if item.link.transport == "kafka":
+                    for last in {d.address.channel: d for d in item.deliveries}.values():
+                        self._positions[last.address.kafka_topic] = last.receipt + 1
+                if intake.full:
+                    self.inbox.put_back([Arrived(item.link, rest), *items[count:]])
+                    return items[:count]
+        return items
 
-    def _follow(self, item: Opened | CaughtUp | Configure, now: float) -> list[Event]:
-        if isinstance(item, Configure):
-            return self.allocator.handle(item, now)
-        transport = item.link.transport
-        if isinstance(item, CaughtUp):
-            return self.allocator.handle(Expire(transport, item.as_of), now)
-        self._positions.update(item.link.first_positions)
-        if transport == self.allocator.state.node_transport:
-            return self.allocator.handle(Resync(), now)
-        return []
-
-    def _watch_timers(self, now: float) -> list[Event]:
-        events: list[Event] = []
+    def _watch_timers(self, intake: Intake, now: float) -> None:
         for transport in TRANSPORTS:
             if self.allocator.next_due(transport) > now:
                 continue
             if transport in self.ports:
                 self.ports[transport].ask_to_catch_up()
             else:
-                events += self.allocator.handle(Expire(transport, now), now)
-        return events
+                intake.follow(Expire(transport, now))
 
     def _newly_confirmed(self) -> dict[Transport, int]:
         return {

@@ -80,6 +80,8 @@ def explain(server: KafkaServer, error: BaseException) -> LinkError:
         )
     if isinstance(error, errors.TopicAuthorizationFailedError):
         return LinkRefusedError(f"{kafka} denies access to a topic ({error}): check its ACLs")
+    if isinstance(error, errors.MessageSizeTooLargeError):
+        return LinkError(f"{kafka} refused a message as too large: raise its max.message.bytes")
     if isinstance(error, errors.KafkaConnectionError | ConnectionResetError):
         return LinkError(
             f"{kafka} closed the connection or went away: if this lasts, check its advertised "

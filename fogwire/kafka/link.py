@@ -39,7 +39,9 @@ class KafkaLink(Link):
         try:
             ends = await self._unless_lost(self._reader.ends())
         except KafkaError as error:
-            raise explain(self._server, error) from None
+            failure = explain(self._server, error)
+            self._fail(failure)
+            raise failure from None
         took_s = time.monotonic() - asked_at
         await self._until(lambda: self._reader.has_reached(ends))
         unread = self._unread

@@ -31,7 +31,7 @@ class Reader:
         self._stepping: list[Any] = []
         self._consumer = AIOKafkaConsumer(
             enable_auto_commit=False,
-            auto_offset_reset="earliest",
+            auto_offset_reset="none",
             isolation_level="read_committed",
             fetch_max_wait_ms=_POLL_MS,
             **client_options(server),
@@ -49,13 +49,23 @@ class Reader:
         ]
         await self._consumer.start()
         self._consumer.assign(partitions)
+        for partition in partitions:
+            # With no position and no rule for finding one, aiokafka would report an error.
+            self._consumer.seek(partition, 0)
+        self._consumer.pause(*partitions)
+        starts = await self._consumer.beginning_offsets(partitions)
         for partition, end in (await self._consumer.end_offsets(partitions)).items():
             offset = self._terms.positions.get(partition.topic, end)
-            if offset > end:
-                _log.warning("%s was made anew, and is read from its start", partition.topic)
-                offset = 0
+            if not starts[partition] <= offset <= end:
+                # Past the end, Kafka has lost records or the topic is new. To go back to its start
+                # could be to decide old requests again.
+                _log.warning(
+                    "%s no longer has offset %d; some messages are lost", partition.topic, offset
+                )
+                offset = min(max(offset, starts[partition]), end)
             self._next[partition] = offset
             self._consumer.seek(partition, offset)
+        self._consumer.resume(*partitions)
         return {p.topic: offset for p, offset in self._next.items() if p.partition == 0}
 
     async def stop(self) -> None:

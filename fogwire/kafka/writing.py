@@ -1,12 +1,11 @@
 """Publishing to Kafka a batch at a time, through an idempotent producer with acks=all."""
 
 import asyncio
-import logging
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
-from aiokafka import AIOKafkaProducer, errors
+from aiokafka import AIOKafkaProducer
 from aiokafka.partitioner import murmur2
 from aiokafka.producer.message_accumulator import BatchBuilder
 
@@ -17,10 +16,9 @@ from fogwire.topics import Address
 
 # Kafka refuses a batch of over 1 MiB by default. A message too large for our batches, such as the
 # list of thousands of leases, goes alone and compressed.
-_BATCH_BYTES = 512 * 1024
+_BATCH_BYTES = 128 * 1024
 _PLAIN, _GZIP = 0, 1
 
-_log = logging.getLogger(__name__)
 
 _Record = tuple[bytes | None, bytes]
 
@@ -60,19 +58,11 @@ class Writer:
         # With idempotence on, aiokafka retries for ever.
         async with asyncio.timeout(2 * TIMEOUT_S):
             sent = [
-                (topic, batch, await self._producer.send_batch(batch, topic, partition=partition))
+                await self._producer.send_batch(batch, topic, partition=partition)
                 for (topic, partition), records in by_partition.items()
                 for batch in _batches(records)
             ]
-            outcomes = await asyncio.gather(
-                *(future for *_, future in sent), return_exceptions=True
-            )
-        for (topic, batch, _), outcome in zip(sent, outcomes, strict=True):
-            if isinstance(outcome, errors.MessageSizeTooLargeError) and batch.record_count() == 1:
-                # Trying again would stop the topic for good.
-                _log.error("dropped a message too large for %s: raise max.message.bytes", topic)
-            elif isinstance(outcome, BaseException):
-                raise outcome
+            await asyncio.gather(*sent)
 
     def _partition(self, topic: str, key: bytes | None) -> int:
         count = self._partitions[topic]

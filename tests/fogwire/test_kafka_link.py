@@ -1,3 +1,4 @@
+import os
 import subprocess
 import uuid
 
@@ -136,3 +137,19 @@ async def test_tls_with_a_client_certificate(kafka, requests):
 async def test_an_untrusted_certificate_is_refused(kafka, requests, authority):
     with pytest.raises(LinkRefusedError, match="is not trusted"):
         await round_trip(kafka.tls_address, requests, TLS="true", CA_FILE=authority.ca_file)
+
+
+async def test_a_position_past_the_end_does_not_replay_the_topic(kafka, requests):
+    async with listen(kafka.address, requests):
+        kcat(kafka, requests, b"g:decided long ago\n")
+    terms = Terms(subscriptions=[requests], positions={requests.kafka_topic: 1000})
+    async with link_to(KafkaServer.from_address(kafka.address, {}), terms) as link:
+        kcat(kafka, requests, b"g:new\n")
+        assert [d.payload for d in await take(link, 1)] == [b"new"]
+
+
+async def test_a_message_that_is_too_large_names_the_setting(kafka, requests):
+    async with listen(kafka.address, requests) as link:
+        link.publish([(Address(requests.region, "requests", "g"), os.urandom(2_000_000))])
+        with pytest.raises(LinkError, match=r"max\.message\.bytes"):
+            await link.drain()

@@ -75,3 +75,9 @@ def test_sharing_settles_evenly_and_then_moves_nothing(replicas, first_owners):
     assert sum(loads) == len(first_owners)
     assert max(loads) - min(loads) <= 1
     assert fair_owners(candidates, owners, Counter()) == owners
+
+
+def test_libpqs_keywords_are_not_taken_for_a_files_name():
+    with pytest.raises(BadInputError, match="as a URL") as refusal:
+        database_at("host=db user=fog password=hunter2", writable=True)
+    assert "hunter2" not in str(refusal.value)

@@ -1,7 +1,10 @@
 from broker.service.clock import Clock
-from broker.service.inbox import MAX_WAITING, Inbox
+from broker.service.inbox import MAX_WAITING, Arrived, Inbox
+from broker.service.intake import Intake
 from fogwire.link import Delivery
+from fogwire.mqtt.link import MqttLink
 from fogwire.topics import Address
+from tests.broker.allocator.desk import Desk
 
 
 def deliveries(count, payload=b"x"):
@@ -35,3 +38,11 @@ def test_the_clock_runs_on_when_the_wall_steps_back_and_rejoins_it():
     assert (clock.now(), clock.lead_s) == (1009.5, 99.5)
     elapsed = 5000.0
     assert (clock.now(), clock.lead_s) == (5900.0, 0.0)
+
+
+def test_a_batch_ends_once_its_answers_are_long():
+    desk = Desk()
+    lists = [Delivery(Address("r", "requests", "g"), b'{"type":"list"}', False, 1, 0.0)] * 500
+    intake, arrived = Intake(desk.allocator, desk.now), Arrived(MqttLink, lists)
+    rest = intake.decide(arrived)
+    assert (intake.full, len(arrived.deliveries), len(rest)) == (True, 50, 450)

@@ -159,3 +159,31 @@ def test_bad_flags_get_a_plain_error(config, mosquitto, tmp_path):
         assert "already in use" in fogbroker(*serving, "--http", address, status=1).stderr
     config('node_transport = "kafka"')
     assert "node_transport: kafka is not served" in fogbroker(*serving, status=2).stderr
+
+
+def test_long_lists_neither_swell_a_batch_nor_block_the_region(
+    serve, config, private, outsider, region
+):
+    mosquitto, path = private(Mosquitto(settings="max_packet_size 100000")), config()
+    many = ", ".join(f"v{number} = 0.5" for number in range(500))
+    path.write_text(path.read_text().replace("a = 0.5", many))
+    service, client = serve(path, mqtt=mosquitto.url), outsider(mosquitto.port)
+
+    def take(count, prefix):
+        for number in range(count):
+            client.publish("requests/g", request_id=f"{prefix}{number}", deadline_ms=0.01)
+        client.wait_for("decisions/g", request_id=f"{prefix}{count - 1}", type="granted")
+
+    take(250, "a")
+    for number in range(130):
+        client.publish("requests/g", type="list", request_id=str(number))
+    client.wait_for("decisions/g", request_id="129")
+    lists = client.heard("decisions/g", type="leases")
+    assert [(int(m["request_id"]), len(m["leases"])) for m in lists] == [
+        (n, 250) for n in range(130)
+    ]
+
+    take(250, "b")
+    client.publish("requests/g", type="list", request_id="too long")
+    assert client.allocate()["type"] == "granted"
+    eventually(lambda: "gave up a list of leases" in service.log() and service.ready())

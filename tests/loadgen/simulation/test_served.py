@@ -58,7 +58,7 @@ def rows_of(config, duration_s):
 def test_one_trace_gets_the_same_decisions_simulated_and_served(tmp_path, mosquitto, serve):
     config, trace = tmp_path / "fog.toml", tmp_path / "trace.csv"
     config.write_text(example_path("factory").read_text().replace("regions.plant", "regions.same"))
-    rows = rows_of(config, 1500)
+    rows = rows_of(config, 3000)
     with trace.open("w", newline="") as file:
         csv.writer(file).writerows([("time", "deadline_ms", "hold_s"), *rows])
     serve(config, mqtt=mosquitto.url)
