@@ -7,7 +7,7 @@ import os
 import platform
 import sys
 
-from benchmarks import endurance, rig, speed, takeover
+from benchmarks import cores, endurance, rig, speed, takeover
 
 PARTS = {
     part.__name__: part
@@ -25,5 +25,10 @@ if __name__ == "__main__":
     print(f"Python {platform.python_version()} on {os.cpu_count()} {platform.machine()} cores")
     for name in chosen:
         print(name, flush=True)
+        stolen_before, total_before = cores.stolen_and_total_ticks()
         PARTS[name]()
+        stolen, total = cores.stolen_and_total_ticks()
+        rig.report(
+            "time taken by the host", f"{(stolen - stolen_before) / (total - total_before):.0%}"
+        )
     sys.exit(f"Missed: {'; '.join(rig.missed)}" if rig.missed else 0)

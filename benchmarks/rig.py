@@ -13,7 +13,7 @@ from fogwire.servers import MqttServer, Server
 from tests.servers.service import Service
 
 REGION = "bench"
-IN_FLIGHT = 350
+IN_FLIGHT = 450
 """With many more unanswered, 100 VMIs could not take a quarter of the requests."""
 
 _REFERENCE_FLEET = Path(__file__).parents[1] / "loadgen" / "scenarios" / "reference-fleet.csv"
@@ -81,13 +81,13 @@ def service_for(config: Path, server: Server, state: str | None = None) -> Servi
 
 
 @contextlib.contextmanager
-def echo_on(server: Server) -> Iterator[None]:
+def echo_on(server: Server) -> Iterator[subprocess.Popen[str]]:
     command = [sys.executable, "-m", echo.__name__, server.transport, str(server)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
             assert process.stdout is not None
             assert process.stdout.readline().strip() == echo.READY
-            yield
+            yield process
         finally:
             process.kill()
 

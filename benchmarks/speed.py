@@ -1,5 +1,6 @@
 """Throughput and latency, beside an echo on the same library and server, in alternating rounds."""
 
+import os
 import subprocess
 import time
 from collections import deque
@@ -7,6 +8,7 @@ from itertools import product
 from statistics import median
 
 from benchmarks import driver, echo
+from benchmarks.cores import core_apart
 from benchmarks.driver import Run
 from benchmarks.rig import IN_FLIGHT, REGION, echo_on, report, scratch, service_for, write_config
 from broker.allocator.allocator import Allocator
@@ -25,18 +27,20 @@ DECISIONS = 100_000
 
 
 def transports() -> None:
-    with Mosquitto() as mosquitto, Kafka(optimise=True) as cluster:
+    with core_apart() as core, Mosquitto() as mosquitto, Kafka(optimise=True) as cluster:
         mqtt = MqttServer.from_url(mosquitto.url, {})
         kafka = KafkaServer.from_address(cluster.address, {})
         driver.flat_out(kafka, echo.REGION, 0)  # This makes the echo's topics.
         with (
             scratch() as one,
             scratch() as other,
-            service_for(write_config(one), mqtt),
-            service_for(write_config(other), kafka),
-            echo_on(mqtt),
-            echo_on(kafka),
+            service_for(write_config(one), mqtt) as first,
+            service_for(write_config(other), kafka) as second,
+            echo_on(mqtt) as third,
+            echo_on(kafka) as fourth,
         ):
+            for measured in (first.pid, second.pid, third.pid, fourth.pid):
+                os.sched_setaffinity(measured, {core})
             _compare(mqtt, kafka)
 
 
@@ -46,7 +50,7 @@ def _compare(mqtt: Server, kafka: Server) -> None:
     }
     for server, region in runs:
         # Kafka runs on a compiler that needs warming up.
-        driver.flat_out(server, region, IN_FLIGHT, 10 if server is kafka else 1)
+        driver.flat_out(server, region, IN_FLIGHT, 20 if server is kafka else 1)
     for _, (server, region) in product(range(ROUNDS), runs):
         runs[server, region].append(driver.flat_out(server, region, IN_FLIGHT, ROUND_S))
     rate = {pair: median(run.per_s for run in rounds) for pair, rounds in runs.items()}
@@ -73,11 +77,14 @@ def _compare(mqtt: Server, kafka: Server) -> None:
     report("mqtt, idle round trip, ours / echo's", figure, "within 3x", ours_ms <= 3 * theirs_ms)
 
     # Releases are commands too, so fewer requests than this make half of the highest rate.
-    share = driver.at_rate(mqtt, REGION, rate[mqtt, REGION] / 3, 2).granted_share
-    half = driver.at_rate(mqtt, REGION, rate[mqtt, REGION] / 2 / (1 + share), 15)
-    p50_ms, p99_ms = half.latency_ms(0.5), half.latency_ms(0.99)
-    figure = f"{p50_ms:.1f} / {p99_ms:.1f} ms"
-    report(f"mqtt, p50 / p99 at {half.per_s:,.0f} a second", figure, "p99 under 20", p99_ms < 20)
+    half_per_s = rate[mqtt, REGION] / 2
+    share = driver.at_rate(mqtt, REGION, half_per_s / 1.6, 2).granted_share
+    halves = [driver.at_rate(mqtt, REGION, half_per_s / (1 + share), 5) for _ in range(ROUNDS)]
+    name = f"mqtt, at {median(run.per_s for run in halves):,.0f} a second"
+    report(f"{name}: p50", f"{median(run.latency_ms(0.5) for run in halves):.1f} ms")
+    p99s_ms = [run.latency_ms(0.99) for run in halves]
+    figure = f"{median(p99s_ms):.1f} ({min(p99s_ms):.0f} to {max(p99s_ms):.0f}) ms"
+    report(f"{name}: p99", figure, "under 20 ms", median(p99s_ms) < 20)
 
 
 def allocator() -> None:

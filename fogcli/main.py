@@ -1,14 +1,26 @@
 """The entry point: it gathers the subcommands and turns errors into exit statuses."""
 
-import importlib
-import pkgutil
 import sys
 from typing import Annotated
 
 import typer
 
 from broker.errors import BadInputError, RunFailedError
-from fogcli import commands
+from fogcli.commands import (
+    check,
+    demo,
+    fit,
+    init,
+    journal,
+    leases,
+    load,
+    paper,
+    serve,
+    simulate,
+    status,
+    table,
+    watch,
+)
 from fogcli.output import note
 from fogwire.errors import LinkError, SettingsError
 
@@ -18,8 +30,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in pkgutil.iter_modules(commands.__path__):
-    app.add_typer(importlib.import_module(f"fogcli.commands.{module.name}").app)
+# In the order in which a new user meets them.
+for module in (
+    *(demo, init, check, table, serve, status, leases, watch),
+    *(load, simulate, fit, paper, journal),
+):
+    app.add_typer(module.app)
 
 
 def _print_version(wanted: bool) -> None:

@@ -73,8 +73,8 @@ def _notes(region: RegionConfig, market: Market) -> Iterator[str]:
     hold_s = region.demand.mean_hold_s
     if region.policy == "window" and hold_s and region.window_s and hold_s < region.window_s / 2:
         yield (
-            f"leases last {format_duration(hold_s)}, but the window policy supposes that "
-            'no VMI comes back; policy = "steady" plans for releases'
+            f"leases last {format_duration(hold_s)}, but the window policy is made for leases that "
+            'last it out; policy = "steady" plans for releases'
         )
     if hold_s and region.max_hold_s and region.max_hold_s < hold_s:
         yield "max_hold is shorter than mean_hold, so leases cannot last as long as is planned for"

@@ -5,6 +5,7 @@ import contextlib
 import os
 import secrets
 import sqlite3
+import time
 from collections.abc import AsyncIterator, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -23,6 +24,7 @@ _INSERTS = {
 _ADVANCE = "UPDATE fog_regions SET progress = ?3, positions = ?4 WHERE region = ?1 AND epoch = ?2"
 _EMPTY_OUTBOX = "DELETE FROM fog_outbox WHERE region = ? AND transport = ? AND number <= ?"
 _WAL_BYTES = 64 * 1024 * 1024
+_QUICK_COMMIT_S = 0.005
 
 
 class SqliteDatabase(Database):
@@ -34,6 +36,7 @@ class SqliteDatabase(Database):
         self._opened = contextlib.ExitStack()
         self._turn = asyncio.Lock()
         self._committer = ThreadPoolExecutor(1, "journal")
+        self._usual_commit_s = 0.0
 
     async def open(self) -> None:
         if self.path.is_dir():
@@ -101,8 +104,7 @@ class SqliteDatabase(Database):
     @contextlib.asynccontextmanager
     async def _transaction(self) -> AsyncIterator[sqlite3.Connection]:
         # Statements only touch cached pages, and run here: in a thread, each row would have to
-        # win the interpreter back from a busy event loop. The commit waits for the disk, so it
-        # runs in a thread.
+        # win the interpreter back from a busy event loop.
         async with self._turn:
             connection = self._connection
             try:
@@ -117,7 +119,12 @@ class SqliteDatabase(Database):
                         connection.rollback()
 
     async def _commit(self) -> None:
-        committing = self._committer.submit(self._connection.commit)
+        # A quick disk takes less time than handing the commit to a thread and back. A slow one
+        # would hold up the HTTP routes and the other regions.
+        if self._usual_commit_s < _QUICK_COMMIT_S:
+            self._timed_commit()
+            return
+        committing = self._committer.submit(self._timed_commit)
         try:
             await asyncio.wrap_future(committing)
         except asyncio.CancelledError:
@@ -125,6 +132,11 @@ class SqliteDatabase(Database):
             if not committing.cancel():
                 committing.exception()
             raise
+
+    def _timed_commit(self) -> None:
+        began = time.monotonic()
+        self._connection.commit()
+        self._usual_commit_s += (time.monotonic() - began - self._usual_commit_s) / 50
 
     def _connect(self, path: Path, mode: str) -> sqlite3.Connection:
         connection = sqlite3.connect(
@@ -166,6 +178,8 @@ class SqliteDatabase(Database):
         connection = self._connection
         connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA synchronous = FULL")
+        # Some builds would write zeros over every outbox page that is freed.
+        connection.execute("PRAGMA secure_delete = FAST")
         connection.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES}")
         if statements := pending_migrations(found, self.where):
             connection.execute("BEGIN IMMEDIATE")

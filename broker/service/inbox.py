@@ -10,8 +10,9 @@ from fogwire.link import Delivery, Link
 MAX_WAITING = 10_000
 """While more than this wait, the oldest `allocate` and `quote` requests get `overloaded`."""
 
-_BATCH = 500
-_MOST_SHED = 4_000
+_BATCH = 250
+"""Small enough that a burst's first answers travel while its last are decided."""
+_MOST_SHED = 2_000
 # Past either of these nothing more is read, and the backlog stays on the server. That is how
 # releases and renewals, which are never shed, are bounded.
 _MOST_HELD = 2 * MAX_WAITING

@@ -65,7 +65,7 @@ async def _serve(
         )
         # The collector would otherwise walk every imported module in the middle of a batch.
         gc.freeze()
-        gc.set_threshold(20_000, 20, 100)
+        gc.set_threshold(700, 10, 1000)
         # The thread that commits would otherwise wait 5 ms for a busy event loop, twice a batch.
         sys.setswitchinterval(0.0002)
         await service.run()

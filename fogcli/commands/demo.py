@@ -29,7 +29,7 @@ def demo(
     seed: Annotated[int, typer.Option(min=0, metavar="S", help="Seeds the requests.")] = 0,
     json: options.Json = False,
 ) -> None:
-    """Watch the real service sell a fleet to simulated gateways, over MQTT."""
+    """Run the whole system here, with simulated gateways and nodes."""
     seconds = duration_s("--duration", duration)
     if not 1 <= seconds <= 3600:
         raise BadInputError("--duration must be from 1s to 1h")

@@ -104,7 +104,7 @@ def load(
     *,
     form: SheetFormat,
 ) -> None:
-    """Send traffic to a running service, and time and check its answers."""
+    """Send traffic to a service, and time and check its answers."""
     from broker.config.reader import config_files, pick_region, read_config
     from loadgen.files import check_output
 

@@ -34,7 +34,7 @@ def paper(
     ] = False,
     json: options.Json = False,
 ) -> None:
-    """Redraw the paper's whole evaluation, for exponential and uniform demand."""
+    """Redraw the paper's whole evaluation."""
     from fogcli.progress import progress
     from loadgen.files import check_output, writing
     from loadgen.paper.experiments import evaluate, one_vmi

@@ -43,7 +43,7 @@ def simulate(
     *,
     form: SheetFormat,
 ) -> None:
-    """Run the allocator in virtual time, beside the comparison strategies."""
+    """Run the allocator in virtual time, beside other strategies."""
     from broker.config.reader import config_files, pick_region, read_config
     from broker.config.units import parse_duration
     from fogcli.progress import progress

@@ -60,7 +60,9 @@ class Session:
 
     def publish(self, topic: str, payload: bytes) -> int:
         """Queue a message at QoS 1, and return its packet id."""
-        packet_id: int = self._paho.publish(topic, payload, 1).mid
+        # paho's own `publish` keeps a copy to resend after a reconnect, which a link never makes.
+        packet_id: int = self._paho._mid_generate()
+        self._paho._send_publish(packet_id, topic.encode(), payload, 1)
         return packet_id
 
     def acknowledge(self, packet_id: int) -> None:
@@ -148,9 +150,7 @@ class Session:
 
     def _handle_puback(self, _: str) -> Any:
         """paho would build the properties and the reason code of MQTT 5 for each one."""
-        packet_id = int.from_bytes(self._paho._in_packet["packet"])
-        if self._paho._out_messages.pop(packet_id, None) is not None:
-            self._on_confirmed(packet_id)
+        self._on_confirmed(int.from_bytes(self._paho._in_packet["packet"]))
         return paho.MQTT_ERR_SUCCESS
 
     def _count_pong(self) -> Any:
