@@ -1,5 +1,7 @@
+import asyncio
 import shutil
 import sqlite3
+import threading
 from contextlib import closing
 from pathlib import Path
 
@@ -7,6 +9,7 @@ import pytest
 
 from broker.audit import audit
 from broker.errors import BadInputError, RunFailedError
+from broker.journal import sqlite
 from broker.journal.copying import back_up, migrate
 from broker.journal.database import database_at
 from broker.journal.schema import current_format
@@ -31,6 +34,23 @@ async def test_commits_are_fully_synced_to_a_write_ahead_log(path):
     async with writer(path) as database:
         assert await database.fetch("PRAGMA journal_mode") == [("wal",)]
         assert await database.fetch("PRAGMA synchronous") == [(2,)]
+
+
+async def test_a_slow_disk_does_not_hold_up_the_event_loop(path, monkeypatch):
+    monkeypatch.setattr(sqlite, "_QUICK_COMMIT_S", 0)
+    async with writer(path) as database:
+        keeper, loop_turned, waited = await Keeper.claim(database), threading.Event(), []
+        loop = asyncio.get_running_loop()
+
+        def stall(statement):
+            if statement == "COMMIT":
+                loop.call_soon_threadsafe(loop_turned.set)
+                waited.append(loop_turned.wait(30))
+
+        database._connection.set_trace_callback(stall)
+        keeper.allocate()
+        await keeper.commit()
+        assert (waited, len(await ledger(database))) == ([True], 1)
 
 
 async def test_a_second_writer_is_refused_by_any_name_for_the_file(path):
