@@ -2,6 +2,7 @@
 
 import csv
 import io
+import os
 import sys
 from collections.abc import AsyncIterator
 
@@ -13,6 +14,17 @@ from fogcli.output import printable
 
 async def print_rows(
     kind: type[msgspec.Struct], rows: AsyncIterator[msgspec.Struct], *, as_json: bool
+) -> None:
+    try:
+        await _print_rows(kind, rows, as_json)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # A reader such as `head` has all that it wants. Python would flush again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+async def _print_rows(
+    kind: type[msgspec.Struct], rows: AsyncIterator[msgspec.Struct], as_json: bool
 ) -> None:
     # Any error in the request comes before the first line of output.
     row = await anext(rows, None)

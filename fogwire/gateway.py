@@ -192,7 +192,8 @@ class Gateway:
             return messages.Declined(request_id=str(call.request.request_id), reason="overloaded")
         raise TimeoutError(
             f"no answer from region {self.region} in {self._timeout_s:g} s: check that "
-            f"`fogbroker serve` has that region, and uses {self._caller.connection.server}"
+            f"`fogbroker serve` has that region and uses {self._caller.connection.server}, and "
+            f"that this login may speak as the gateway {self.name!r}"
         )
 
     async def _keep(self, lease_id: str, term: Term, revocation: "asyncio.Future[str]") -> None:

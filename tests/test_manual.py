@@ -39,7 +39,9 @@ def test_the_readmes_gateway_is_the_example_that_is_tested():
 
 
 def test_the_readmes_request_gets_the_readmes_answer(serve, tmp_path):
-    listen, ask, shown = re.search(r"\$ (mosquitto_sub.*) &\n\$ (.*)\n(.*)", README).groups()
+    listen, ask, shown = re.search(
+        r"\$ (mosquitto_sub.*) & sleep 1\n\$ (.*)\n(.*)", README
+    ).groups()
     program("mosquitto_pub", install="the package mosquitto-clients")
     fogbroker("init", str(tmp_path / "fogbroker.toml"))
     port = str(free_port())

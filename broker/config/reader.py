@@ -1,5 +1,6 @@
 """Reading the configuration file. Every mistake names the file, the key and the cause."""
 
+import os
 import re
 import tomllib
 from collections.abc import Mapping
@@ -94,6 +95,8 @@ def _regions(path: Path) -> Section:
 
 
 def _parse(path: Path) -> dict[str, Any]:
+    if not os.path.lexists(path):
+        raise BadInputError(f"{path}: no such file; `fogbroker init` writes an example")
     with open_text(path) as file:
         text = file.read(MAX_CHARACTERS + 1)
     if len(text) > MAX_CHARACTERS:

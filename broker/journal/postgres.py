@@ -18,8 +18,6 @@ from typing import Any
 
 import msgspec
 import psycopg
-from psycopg.abc import Buffer
-from psycopg.adapt import Loader
 from psycopg.conninfo import conninfo_to_dict
 
 from broker.errors import BadInputError, RunFailedError
@@ -84,12 +82,19 @@ def _json(records: object) -> str:
     return text
 
 
-class _TextLoader(Loader):
-    def load(self, data: Buffer) -> str:
-        text = str(data, "utf-8")
-        if _ESCAPE in text:
-            return text.replace(f"{_ESCAPE}0", "\0").replace(f"{_ESCAPE}1", _ESCAPE)
-        return text
+def _unescaped(rows: list[Row]) -> list[Row]:
+    # A takeover reads 200,000 rows, and this finds an escape far sooner than a loop over them.
+    if _ESCAPE.encode() not in msgspec.json.encode(rows):
+        return rows
+    return [
+        tuple(
+            value.replace(f"{_ESCAPE}0", "\0").replace(f"{_ESCAPE}1", _ESCAPE)
+            if isinstance(value, str)
+            else value
+            for value in row
+        )
+        for row in rows
+    ]
 
 
 @lru_cache(maxsize=4096)
@@ -135,7 +140,6 @@ class PostgresDatabase(Database):
             kind = RunFailedError if _REFUSALS.search(cause) else JournalUnavailableError
             raise kind(f"cannot open the journal {self.where}: {cause}") from None
         try:
-            connection.adapters.register_loader("text", _TextLoader)
             await self._prepare(connection)
         except BaseException as error:
             await connection.close()
@@ -154,7 +158,7 @@ class PostgresDatabase(Database):
             await connection.close()
 
     async def fetch(self, statement: str, *parameters: object) -> list[Row]:
-        return await (await self._run(statement, parameters)).fetchall()
+        return _unescaped(await (await self._run(statement, parameters)).fetchall())
 
     async def execute(self, statement: str, *parameters: object) -> int:
         return (await self._run(statement, parameters)).rowcount

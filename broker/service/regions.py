@@ -85,6 +85,8 @@ class Regions:
             claim = await self._around.journal.claim(name)
             tenure = Tenure(self._around, region.configure, claim, region.tally, log)
             log.info("owning the region", epoch=claim.epoch, leases=len(claim.snapshot.leases))
+            if absent := [node.node for node in claim.snapshot.nodes if node.state != "up"]:
+                log.warning("these nodes sell nothing until they say `up`", nodes=absent)
             del claim
             region.tenure = tenure
             await tenure.run()

@@ -20,7 +20,7 @@ from fogwire.errors import LinkError, LinkRefusedError
 from fogwire.link import Terms
 from fogwire.servers import Server
 
-_SHARE_EVERY_S = 0.2
+_SHARE_EVERY_S = 0.1
 
 _log = structlog.get_logger()
 

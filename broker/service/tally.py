@@ -45,7 +45,7 @@ class _Throttle:
             self._count, self._since = 0, now
         self._count += 1
         if self._count <= self._most:
-            self._write(self._event, **fields)
+            self._write(self._event, **{k: v for k, v in fields.items() if v is not None})
 
 
 class Tally:

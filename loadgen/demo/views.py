@@ -42,7 +42,7 @@ def summary_lines(result: Result) -> list[str]:
         f"Deadlines missed: {result.deadline_misses:,}.",
     ]
     if result.deadline_misses:
-        lines[-1] += " The paper's are soft; `fogbroker demo factory` has hard ones."
+        lines.append("The paper's deadlines are soft; `fogbroker demo factory` has hard ones.")
     return lines
 
 

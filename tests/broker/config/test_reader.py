@@ -185,7 +185,7 @@ def test_a_file_past_the_limits_is_refused(read, content):
 
 
 def test_a_missing_file_is_named(tmp_path):
-    with pytest.raises(BadInputError, match=r"absent\.toml: cannot be read"):
+    with pytest.raises(BadInputError, match=r"absent\.toml: no such file; `fogbroker init`"):
         read_config(tmp_path / "absent.toml")
 
 
