@@ -34,7 +34,8 @@ async def evict(
             connection.check()
             connection.publish([(status, encode(each)) for each in (*said, AskSync())])
             with contextlib.suppress(TimeoutError):
-                return (await asyncio.wait_for(syncs.get(), _RETRY_S)).leases
+                async with asyncio.timeout(_RETRY_S):
+                    return (await syncs.get()).leases
 
     async with connection:
         with contextlib.suppress(TimeoutError):

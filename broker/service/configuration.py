@@ -82,7 +82,8 @@ class Configuration:
         """Wait until a file changes, or a reload is asked for."""
         while not self._asked.is_set() and self._look() == self._stamps:
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._asked.wait(), _LOOK_EVERY_S)
+                async with asyncio.timeout(_LOOK_EVERY_S):
+                    await self._asked.wait()
         self._asked.clear()
         # An editor may be half way through writing, and half a file can be a valid one.
         seen: dict[Path, _Stamp] = {}

@@ -103,7 +103,8 @@ async def stop(client: Any) -> None:
     for name in ("_sender", "_fetcher"):
         if (part := getattr(client, name, None)) is not None:
             with contextlib.suppress(TimeoutError, errors.KafkaError):
-                await asyncio.wait_for(part.close(), _STOP_S)
+                async with asyncio.timeout(_STOP_S):
+                    await part.close()
     await (getattr(client, "client", None) or client._client).close()
 
 

@@ -154,7 +154,8 @@ async def report_positions(server: KafkaServer, group: str, positions: Mapping[s
             while True:
                 offsets = {partition: positions[partition.topic] for partition in partitions}
                 if offsets != reported:
-                    await asyncio.wait_for(consumer.commit(offsets), TIMEOUT_S)
+                    async with asyncio.timeout(TIMEOUT_S):
+                        await consumer.commit(offsets)
                     reported, warned = offsets, False
                 await asyncio.sleep(_COMMIT_EVERY_S)
         except (errors.KafkaError, OSError) as error:

@@ -182,7 +182,8 @@ class Demo:
             vmi = f"{lease.node}/{lease.vmi} ({lease.delay_ms:.3g} ms)"
             self._latest.append(f"{asked}: gets {vmi} for {lease.price:.3g}")
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._over.wait(), hold_s)
+                async with asyncio.timeout(hold_s):
+                    await self._over.wait()
 
     def _on_assign(self, _: Holding) -> None:
         self._result.assigned += 1
