@@ -270,6 +270,10 @@ class PostgresDatabase(Database):
             raise RunFailedError(f"{self.where} cannot hold all text: create it with ENCODING UTF8")
         self._backend = await one("SELECT pg_backend_pid()")
         await one(f"SET idle_in_transaction_session_timeout = '{_SILENCE_S}s'")
+        # Until a table is analysed, the planner would sort all the rest of it for each page of a
+        # scan. The cost that it then puts on a sort that is needed would start the compiler.
+        await one("SET enable_sort = off")
+        await one("SET jit = off")
         async with connection.transaction():
             await one("SELECT pg_advisory_xact_lock(%s)", _SETUP_LOCK)
             exists = await one("SELECT to_regclass('fog_journal')")

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from broker.errors import BadInputError, RunFailedError
-from broker.journal.database import JournalUnavailableError, database_at
+from broker.journal.database import PAGE_ROWS, JournalUnavailableError, database_at
 from broker.journal.sharing import fair_owners
 from tests.servers.waiting import eventually_async
 
@@ -81,3 +81,18 @@ def test_libpqs_keywords_are_not_taken_for_a_files_name():
     with pytest.raises(BadInputError, match="as a URL") as refusal:
         database_at("host=db user=fog password=hunter2", writable=True)
     assert "hunter2" not in str(refusal.value)
+
+
+async def test_a_page_of_a_table_without_statistics_is_read_from_its_index(postgres):
+    async with database_at(postgres.url, writable=True) as database:
+        await database.execute("ALTER TABLE fog_cancellations SET (autovacuum_enabled = off)")
+        await database.execute(
+            "INSERT INTO fog_cancellations "
+            "SELECT 'a', n, 'mqtt', 'g', md5(n::text), 0 FROM generate_series(1, 50000) AS n"
+        )
+        plan = await database.fetch(
+            "EXPLAIN SELECT * FROM fog_cancellations WHERE region = 'a' AND serial > 0 "
+            f"ORDER BY serial LIMIT {PAGE_ROWS}"
+        )
+    assert "Index Scan" in str(plan)
+    assert "Sort" not in str(plan)
