@@ -9,27 +9,32 @@ MAX_ANSWERS = 200_000
 KEPT_DECLINES = 20_000
 """Declines are forgotten first, but for this many. Otherwise, once ended leases filled the
 memory, a decline would be forgotten as it was made, and a prompt retry decided afresh."""
+_PARTS = 32
+"""A dict whose keys come and go is rebuilt now and then. One for all the answers would hold up a
+batch meanwhile, and leave a hole of 20 MB in the heap."""
 
 
 class _Shelf:
     """Answers by request, and in order of age."""
 
     def __init__(self) -> None:
-        self.by_request: dict[RequestKey, Answer] = {}
-        self.by_lease: dict[str, Answer] = {}
+        self.by_request: list[dict[RequestKey, Answer]] = [{} for _ in range(_PARTS)]
+        self.by_lease: list[dict[str, Answer]] = [{} for _ in range(_PARTS)]
         self.by_age: deque[Answer] = deque()
 
     def add(self, answer: Answer) -> None:
-        self.by_request[answer.transport, answer.gateway, answer.request_id] = answer
+        key = answer.transport, answer.gateway, answer.request_id
+        self.by_request[hash(key) % _PARTS][key] = answer
         self.by_age.append(answer)
-        if answer.lease_id is not None:
-            self.by_lease[answer.lease_id] = answer
+        if (lease_id := answer.lease_id) is not None:
+            self.by_lease[hash(lease_id) % _PARTS][lease_id] = answer
 
     def forget_oldest(self) -> None:
         answer = self.by_age.popleft()
-        del self.by_request[answer.transport, answer.gateway, answer.request_id]
-        if answer.lease_id is not None:
-            del self.by_lease[answer.lease_id]
+        key = answer.transport, answer.gateway, answer.request_id
+        del self.by_request[hash(key) % _PARTS][key]
+        if (lease_id := answer.lease_id) is not None:
+            del self.by_lease[hash(lease_id) % _PARTS][lease_id]
 
 
 class Answers:
@@ -45,13 +50,13 @@ class Answers:
         return len(self._declines.by_age) + len(self._endings.by_age)
 
     def decline_of(self, key: RequestKey) -> Answer | None:
-        return self._declines.by_request.get(key)
+        return self._declines.by_request[hash(key) % _PARTS].get(key)
 
     def ending_of(self, key: RequestKey) -> Answer | None:
-        return self._endings.by_request.get(key)
+        return self._endings.by_request[hash(key) % _PARTS].get(key)
 
     def ending_of_lease(self, lease_id: str) -> Answer | None:
-        return self._endings.by_lease.get(lease_id)
+        return self._endings.by_lease[hash(lease_id) % _PARTS].get(lease_id)
 
     def add_decline(self, answer: Answer) -> None:
         self._declines.add(answer)

@@ -26,6 +26,9 @@ _EMPTY_OUTBOX = "DELETE FROM fog_outbox WHERE region = ? AND transport = ? AND n
 _WAL_BYTES = 64 * 1024 * 1024
 _QUICK_COMMIT_S = 0.005
 
+# Without this, sqlite3 searches in vain for an adapter for each NULL: a fifth of a batch's writing.
+sqlite3.register_adapter(type(None), lambda _: None)
+
 
 class SqliteDatabase(Database):
     kind = "sqlite"
