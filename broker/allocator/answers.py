@@ -9,9 +9,10 @@ MAX_ANSWERS = 200_000
 KEPT_DECLINES = 20_000
 """Declines are forgotten first, but for this many. Otherwise, once ended leases filled the
 memory, a decline would be forgotten as it was made, and a prompt retry decided afresh."""
-_PARTS = 32
+_PARTS = 36
 """A dict whose keys come and go is rebuilt now and then. One for all the answers would hold up a
-batch meanwhile, and leave a hole of 20 MB in the heap."""
+batch meanwhile, and leave a hole of 20 MB in the heap. A rebuilt dict has three slots a key,
+rounded up to a power of two, so a part of 5,000 takes half the room of one of 5,600."""
 
 
 class _Shelf:
