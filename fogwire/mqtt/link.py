@@ -6,8 +6,9 @@ import secrets
 import ssl
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
+from hashlib import blake2b
 from typing import Any
 
 import aiomqtt
@@ -39,27 +40,14 @@ class MqttLink(Link):
         self._delivered = 0
         self._acknowledged = 0
         self._most_unacknowledged = 1
-        will = terms.will and aiomqtt.Will(terms.will[0].mqtt_topic, terms.will[1], qos=1)
-        self._client = aiomqtt.Client(
-            server.host,
-            server.port,
-            username=server.username,
-            password=server.password,
-            tls_context=server.tls,
-            identifier=terms.session or f"fogwire{secrets.token_hex(8)}",
-            clean_session=terms.session is None,
-            will=will,
-            keepalive=_KEEPALIVE_S,
-            timeout=_TIMEOUT_S,
-            max_inflight_messages=0,
-        )
-        self._session = Session(
-            self._client,
-            on_message=self._on_message,
-            on_confirmed=self._on_confirmed,
-            on_read=self._on_read,
-            on_lost=lambda error: self._fail(self._explain(error)),
-        )
+        name = terms.session or f"fogwire{secrets.token_hex(8)}"
+        self._session = self._sender = self._new_session(name, self._on_read)
+        if terms.session is not None:
+            # A lasting listener can have a long backlog. On the same connection, the server's
+            # confirmations would come behind it, and never if reading waits for them.
+            name = "fog" + blake2b(name.encode(), digest_size=10).hexdigest()
+            self._sender = self._new_session(name, self._carry_on, sends_only=True)
+        self._sessions = list(dict.fromkeys((self._sender, self._session)))
 
     def acknowledge(self, deliveries: Iterable[Delivery]) -> None:
         if self.failure is None:
@@ -83,6 +71,31 @@ class MqttLink(Link):
                 await self._settle()
                 return longest_s
 
+    def _new_session(
+        self, name: str, on_read: Callable[[], None], *, sends_only: bool = False
+    ) -> Session:
+        server, will = self._server, None if sends_only else self.terms.will
+        client = aiomqtt.Client(
+            server.host,
+            server.port,
+            username=server.username,
+            password=server.password,
+            tls_context=server.tls,
+            identifier=name,
+            clean_session=name != self.terms.session,
+            will=will and aiomqtt.Will(will[0].mqtt_topic, will[1], qos=1),
+            keepalive=_KEEPALIVE_S,
+            timeout=_TIMEOUT_S,
+            max_inflight_messages=0,
+        )
+        return Session(
+            client,
+            on_message=self._on_message,
+            on_confirmed=self._on_confirmed,
+            on_read=on_read,
+            on_lost=lambda error: self._fail(self._explain(error)),
+        )
+
     async def _settle(self) -> None:
         delivered = self._delivered
         await self._until(lambda: self._acknowledged >= delivered)
@@ -95,7 +108,8 @@ class MqttLink(Link):
     async def _open(self) -> None:
         topics = [address.mqtt_topic for address in self.terms.subscriptions]
         try:
-            await self._unless_lost(self._client.__aenter__())
+            for session in self._sessions:
+                await self._unless_lost(session.client.__aenter__())
             if topics:
                 await self._subscribe(topics)
         except aiomqtt.MqttError as error:
@@ -106,7 +120,8 @@ class MqttLink(Link):
 
     async def _subscribe(self, topics: list[str]) -> None:
         # A lasting session's backlog comes before the SUBACK, so reading cannot pause yet.
-        answers: Any = await self._unless_lost(self._client.subscribe([(t, 1) for t in topics]))
+        wanted = [(topic, 1) for topic in topics]
+        answers: Any = await self._unless_lost(self._session.client.subscribe(wanted))
         for topic, answer in zip(topics, answers, strict=True):
             if answer.value != 1:
                 raise LinkRefusedError(
@@ -119,15 +134,17 @@ class MqttLink(Link):
             if self._is_open and self.failure is None:
                 with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
                     async with asyncio.timeout(_GOODBYE_S):
-                        await self._client.__aexit__(None, None, None)
+                        for session in self._sessions:
+                            await session.client.__aexit__(None, None, None)
         finally:
-            self._session.close()
+            for session in self._sessions:
+                session.close()
 
     def _send(self) -> None:
         unsent, in_flight = self._unsent, self._in_flight
         while unsent and len(in_flight) < _WINDOW:
             address, payload = unsent.popleft()
-            in_flight.append(self._session.publish(address.mqtt_topic, payload))
+            in_flight.append(self._sender.publish(address.mqtt_topic, payload))
 
     def _resume_reading(self) -> None:
         self._session.resume_reading()
@@ -152,6 +169,9 @@ class MqttLink(Link):
         self._most_unacknowledged = max(self._most_unacknowledged, unacknowledged)
         if self._is_open and self._full:
             self._session.pause_reading()
+        self._carry_on()
+
+    def _carry_on(self) -> None:
         self._send()
         self._notify()
 

@@ -33,6 +33,7 @@ class Session:
         on_lost: Callable[[BaseException], None],
     ) -> None:
         """`on_read` follows the other callbacks, once for each read of the socket."""
+        self.client = client
         self.pings = 0
         self.pongs = 0
         self._loop = asyncio.get_running_loop()
@@ -113,6 +114,9 @@ class Session:
             data = self._socket_receive(_READ_BYTES)
             if not data:
                 raise EOFError
+            if self._paho._ping_t:
+                # The answer to a ping may be behind a backlog, and the server is plainly there.
+                self._paho._ping_t = paho.time_func()
             self._incoming = io.BytesIO(data)
             while self._incoming.tell() < len(data) and not self._parse():
                 pass

@@ -118,3 +118,14 @@ async def test_the_send_queue_is_bounded_while_the_server_is_away(private):
         mosquitto.signal(SIGCONT)
         with pytest.raises(LinkError, match="has not confirmed 200,000"):
             await link.drain()
+
+
+async def test_a_lasting_link_hears_confirmations_past_a_backlog_that_it_has_not_read(private):
+    server = MqttServer.from_url(private(Mosquitto()).url, {})
+    async with link_to(server, Terms(subscriptions=[ADDRESS], session="flooded")) as link:
+        await send(server, [(ADDRESS, b"x" * 100)] * 12_000)
+        link.publish([(Address("mqtt-link", "decisions", "g"), b"answer")])
+        async with asyncio.timeout(5):
+            await link.drain()
+        assert link.confirmed == 1
+        assert len(await take(link, 12_000)) == 12_000
