@@ -16,7 +16,8 @@ from benchmarks.rig import (
     service_for,
     write_config,
 )
-from fogwire.servers import MqttServer
+from fogwire.servers import KafkaServer, MqttServer, Server
+from tests.servers.kafka import Kafka
 from tests.servers.mosquitto import Mosquitto
 from tests.servers.service import Service
 
@@ -105,7 +106,14 @@ def regions() -> None:
 
 
 def overload() -> None:
-    with _bench() as (server, folder), service_for(write_config(folder), server) as service:
+    with Mosquitto() as mosquitto:
+        _overload(MqttServer.from_url(mosquitto.url, {}))
+    with Kafka(optimise=True) as kafka:
+        _overload(KafkaServer.from_address(kafka.address, {}))
+
+
+def _overload(server: Server) -> None:
+    with scratch() as folder, service_for(write_config(folder), server) as service:
         most = driver.flat_out(server, REGION, IN_FLIGHT, commands=MILLION // 2).per_s
         before_mb, offered_s = resident_mb(service), 20
         with ThreadPoolExecutor(1) as thread:
@@ -116,7 +124,8 @@ def overload() -> None:
                 time.sleep(1)
         run = running.result()
         shed = run.outcomes["overloaded"] / run.requests
-        report(f"offered {2 * most:,.0f} requests a second: share shed", f"{shed:.0%}")
+        name = f"{server.transport}, offered {2 * most:,.0f} a second"
+        report(f"{name}: share shed", f"{shed:.0%}")
         figure = f"{before_mb:.0f} / {max(sizes_mb):.0f} MB"
         report("memory before / at most", figure, "flat to 15%", max(sizes_mb) < 1.15 * before_mb)
         granted, released = run.outcomes["granted"], run.outcomes["released"]
