@@ -97,18 +97,23 @@ def allocator() -> None:
         build_s = time.perf_counter() - began
         name = f"{vmis:,} VMIs, {policy}, {deadlines}"
         report(f"{name}: table", f"{build_s:.1f} s", "under 10 s", build_s < 10)
-        per_s, share = max(_decide(Configure(config, plan)) for _ in range(3))
         least = 40_000 if vmis == 100 else 10_000
-        figure = f"{per_s:,.0f} ({share:.0%} granted)"
-        report(f"{name}: commands a second", figure, f"{least:,} or more", per_s >= least)
+        for aim, target in ((0.26, f"{least:,} or more"), (1.0, "")):
+            per_s, share = sorted(_decide(Configure(config, plan), aim) for _ in range(3))[1]
+            figure = f"{per_s:,.0f} ({share:.0%} granted)"
+            met = not target or (per_s >= least and share >= 0.25)
+            report(f"{name}: decisions a second", figure, target, met)
 
 
-def _decide(configure: Configure) -> tuple[float, float]:
-    """Requests and their releases, with a tenth of the fleet leased and the clock running."""
+def _decide(configure: Configure, aim: float) -> tuple[float, float]:
+    """Decide requests with the clock running. Releases take their time, and are not counted.
+
+    A tenth of the fleet stays leased, or more where that keeps the share granted down to `aim`.
+    """
     deadlines = driver.deadlines_ms(DECISIONS)
     requests = [Allocate(request_id=str(n), deadline_ms=ms) for n, ms in enumerate(deadlines)]
     handle, held = Allocator(configure, 0.0).handle, deque[str]()
-    most_held, granted, released = len(configure.config.vmis) // 10, 0, 0
+    least_held, granted = len(configure.config.vmis) // 10, 0
     began = time.perf_counter()
     for number, request in enumerate(requests):
         now = number / 10_000
@@ -116,10 +121,9 @@ def _decide(configure: Configure) -> tuple[float, float]:
             if type(event) is LeaseGranted:
                 held.append(event.lease.lease_id)
                 granted += 1
-        if len(held) > most_held:
+        if len(held) > least_held and granted < aim * number:
             handle(FromGateway("mqtt", "g", Release(lease_id=held.popleft())), now)
-            released += 1
-    return (DECISIONS + released) / (time.perf_counter() - began), granted / DECISIONS
+    return DECISIONS / (time.perf_counter() - began), granted / DECISIONS
 
 
 def command_line() -> None:

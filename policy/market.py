@@ -94,7 +94,8 @@ class Market:
 
     def slice_at(self, elapsed_s: float) -> int:
         """Which of the rates holds this far into a window."""
-        return min(max(int(elapsed_s / self.slice_s), 0), len(self.rates_per_s) - 1)
+        last = len(self.rates_per_s) - 1
+        return last and min(max(int(elapsed_s / self.slice_s), 0), last)
 
     def arrivals_left(self, elapsed_s: float) -> float:
         """s: the rate, integrated from this far into a window to its end."""

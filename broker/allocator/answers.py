@@ -25,7 +25,7 @@ class _Shelf:
 
     def add(self, answer: Answer) -> None:
         key = answer.transport, answer.gateway, answer.request_id
-        self.by_request[hash(key) % _PARTS][key] = answer
+        self.by_request[hash(answer.request_id) % _PARTS][key] = answer
         self.by_age.append(answer)
         if (lease_id := answer.lease_id) is not None:
             self.by_lease[hash(lease_id) % _PARTS][lease_id] = answer
@@ -33,7 +33,7 @@ class _Shelf:
     def forget_oldest(self) -> None:
         answer = self.by_age.popleft()
         key = answer.transport, answer.gateway, answer.request_id
-        del self.by_request[hash(key) % _PARTS][key]
+        del self.by_request[hash(answer.request_id) % _PARTS][key]
         if (lease_id := answer.lease_id) is not None:
             del self.by_lease[hash(lease_id) % _PARTS][lease_id]
 
@@ -51,10 +51,10 @@ class Answers:
         return len(self._declines.by_age) + len(self._endings.by_age)
 
     def decline_of(self, key: RequestKey) -> Answer | None:
-        return self._declines.by_request[hash(key) % _PARTS].get(key)
+        return self._declines.by_request[hash(key[2]) % _PARTS].get(key)
 
     def ending_of(self, key: RequestKey) -> Answer | None:
-        return self._endings.by_request[hash(key) % _PARTS].get(key)
+        return self._endings.by_request[hash(key[2]) % _PARTS].get(key)
 
     def ending_of_lease(self, lease_id: str) -> Answer | None:
         return self._endings.by_lease[hash(lease_id) % _PARTS].get(lease_id)

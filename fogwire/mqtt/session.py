@@ -9,7 +9,9 @@ contract that it must keep.
 import asyncio
 import contextlib
 import io
+import re
 import socket
+import struct
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +20,7 @@ from paho.mqtt import client as paho
 
 _READ_BYTES = 128 * 1024
 _JOINED_BYTES = 64 * 1024
+_PUBACKS = re.compile(rb"(?:\x40\x02..)+", re.DOTALL)
 
 
 class Session:
@@ -46,7 +49,6 @@ class Session:
         self._paho: Any = client._client
         self._paho.disable_logger()
         self._paho.manual_ack_set(True)
-        self._paho.on_message = lambda _client, _data, message: on_message(message)
         # While the connecting thread runs, CONNECT waits in paho's queue for `_start`.
         self._paho.on_socket_register_write = lambda *_: None
         self._socket_receive = self._replace("_sock_recv", self._take)
@@ -55,6 +57,8 @@ class Session:
         self._send_ping = self._replace("_send_pingreq", self.ping)
         self._handle_pong = self._replace("_handle_pingresp", self._count_pong)
         self._replace("_handle_pubackcomp", self._handle_puback)
+        # paho would first search its callbacks by topic, of which there are none.
+        self._replace("_handle_on_message", on_message)
         self._connect = client._client_connect
         client._client_connect = self._connect_in_thread  # type: ignore[method-assign]
         client._disconnected.add_done_callback(self._disconnected)
@@ -114,12 +118,14 @@ class Session:
             data = self._socket_receive(_READ_BYTES)
             if not data:
                 raise EOFError
+            self._paho._last_bytes_received = paho.time_func()
             if self._paho._ping_t:
                 # The answer to a ping may be behind a backlog, and the server is plainly there.
                 self._paho._ping_t = paho.time_func()
             self._incoming = io.BytesIO(data)
+            self._take_pubacks(data)
             while self._incoming.tell() < len(data) and not self._parse():
-                pass
+                self._take_pubacks(data)
         except BlockingIOError:
             return
         except Exception as error:
@@ -127,6 +133,15 @@ class Session:
             self._on_lost(error)
         else:
             self._on_read()
+
+    def _take_pubacks(self, data: bytes) -> None:
+        """Confirm a run of whole PUBACKs at once, if paho is between packets."""
+        if not self._paho._in_packet["command"] and (
+            run := _PUBACKS.match(data, self._incoming.tell())
+        ):
+            self._incoming.seek(run.end())
+            for (packet_id,) in struct.iter_unpack("!2xH", run[0]):
+                self._on_confirmed(packet_id)
 
     def _take(self, size: int) -> bytes:
         data = self._incoming.read(size)
@@ -153,7 +168,7 @@ class Session:
             self._loop.add_writer(self._paho.socket().fileno(), self._write)
 
     def _handle_puback(self, _: str) -> Any:
-        """paho would build the properties and the reason code of MQTT 5 for each one."""
+        """One that was split between reads. paho would not know it, having kept no copy."""
         self._on_confirmed(int.from_bytes(self._paho._in_packet["packet"]))
         return paho.MQTT_ERR_SUCCESS
 

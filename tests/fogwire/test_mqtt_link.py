@@ -129,3 +129,15 @@ async def test_a_lasting_link_hears_confirmations_past_a_backlog_that_it_has_not
             await link.drain()
         assert link.confirmed == 1
         assert len(await take(link, 12_000)) == 12_000
+
+
+@pytest.mark.parametrize("read_bytes", [1, 7])
+async def test_packets_may_be_split_anywhere_between_reads(private, monkeypatch, read_bytes):
+    monkeypatch.setattr("fogwire.mqtt.session._READ_BYTES", read_bytes)
+    # The payloads are the bytes of confirmations.
+    payloads = [b"\x40\x02\x00%c" % number * 5 for number in range(100)]
+    async with link_to(MqttServer.from_url(private(Mosquitto()).url, {}), LISTENING) as link:
+        link.publish([(ADDRESS, payload) for payload in payloads])
+        assert [d.payload for d in await take(link, 100)] == payloads
+        await link.drain()
+        assert link.confirmed == 100
