@@ -103,6 +103,8 @@ class Tenure:
                     await asyncio.sleep(0.01)
                     continue
                 await self._step(self.inbox.take())
+                # Let the answers leave before the next batch is decided.
+                await asyncio.sleep(0)
                 await self.inbox.wait(self._idle_s())
             await self._say_farewell()
             for task in tasks:
