@@ -5,14 +5,16 @@ ARGS ?=
 
 BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -n logical --maxprocesses 4 --dist loadgroup -ra
 COMPILE = $(BIN)/uv pip compile --quiet --universal --generate-hashes --python-version 3.11 \
 	--custom-compile-command "make lock" $(ARGS)
 
-.PHONY: help install dev demo test lint bench lock
+.PHONY: help install dev demo quick test lint bench lock
 
 help:
 	@echo "make demo     install into $(VENV), and run the whole system for about 20 seconds"
 	@echo "make install  only install: the command is $(BIN)/fogbroker"
+	@echo "make quick    run the tests that need no outside server, in about a minute"
 	@echo "make test     run the tests; one that lacks its server says what to install"
 	@echo "make lint     check style, types and the direction of imports"
 	@echo "make bench    run the benchmarks"
@@ -25,8 +27,11 @@ dev: $(VENV)/.installed-dev
 demo: install
 	@$(BIN)/fogbroker demo $(ARGS)
 
+quick: dev
+	$(PYTEST) -m "not server and not slow" --ignore tests/deploy $(ARGS)
+
 test: dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n logical --maxprocesses 4 --dist loadgroup -ra $(ARGS)
+	$(PYTEST) $(ARGS)
 
 lint: dev
 	$(BIN)/ruff check

@@ -7,7 +7,7 @@ import os
 import platform
 import sys
 
-from benchmarks import cores, endurance, rig, speed, takeover
+from benchmarks import cores, endurance, harness, speed, takeover
 
 PARTS = {
     part.__name__: part
@@ -28,7 +28,7 @@ if __name__ == "__main__":
         stolen_before, total_before = cores.stolen_and_total_ticks()
         PARTS[name]()
         stolen, total = cores.stolen_and_total_ticks()
-        rig.report(
+        harness.report(
             "time taken by the host", f"{(stolen - stolen_before) / (total - total_before):.0%}"
         )
-    sys.exit(f"Missed: {'; '.join(rig.missed)}" if rig.missed else 0)
+    sys.exit(f"Missed: {'; '.join(harness.missed)}" if harness.missed else 0)

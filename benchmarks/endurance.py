@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from benchmarks import driver
-from benchmarks.rig import (
+from benchmarks.harness import (
     IN_FLIGHT,
     REGION,
     report,

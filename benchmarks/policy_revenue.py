@@ -21,11 +21,11 @@ from benchmarks.policy_markets import (
     sales,
     simulate,
 )
-from loadgen.traces import read_trace
+from loadgen.traffic.traces import read_trace
 from policy import Market, Offer, Plan
-from policy.hard import FAMILIES
-from policy.tables import Tables
-from policy.tuning import best_shape
+from policy.menus.hard_cutoffs import FAMILIES
+from policy.menus.market_tables import Tables
+from policy.tuning.search import best_shape
 from policy.units import Floats
 
 REQUESTS = 600_000

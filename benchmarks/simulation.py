@@ -44,7 +44,7 @@ CASES = {
 def write_trace(path: Path, config: Path) -> None:
     """A million requests from the region's own demand, with timestamps."""
     from broker.config.reader import pick_region, read_config
-    from loadgen.traffic import poisson_traffic
+    from loadgen.traffic.traffic import poisson_traffic
 
     region = pick_region(read_config(config), None)
     traffic = poisson_traffic(region, 1.01 * ROWS / region.demand.rates_per_s[0], seed=0)

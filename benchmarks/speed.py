@@ -10,12 +10,20 @@ from statistics import median
 from benchmarks import driver, echo
 from benchmarks.cores import core_apart
 from benchmarks.driver import Run
-from benchmarks.rig import IN_FLIGHT, REGION, echo_on, report, scratch, service_for, write_config
+from benchmarks.harness import (
+    IN_FLIGHT,
+    REGION,
+    echo_on,
+    report,
+    scratch,
+    service_for,
+    write_config,
+)
 from broker.allocator.allocator import Allocator
 from broker.allocator.commands import Configure, FromGateway
 from broker.allocator.events import LeaseGranted
 from broker.config.reader import read_config
-from broker.planning import build_plan
+from broker.planning.plans import build_plan
 from fogwire.messages import Allocate, Release
 from fogwire.servers import KafkaServer, MqttServer, Server
 from tests.servers.kafka import Kafka

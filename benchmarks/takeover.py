@@ -5,7 +5,7 @@ from signal import SIGKILL, SIGSTOP, SIGTERM, Signals
 from statistics import median
 
 from benchmarks import driver
-from benchmarks.rig import IN_FLIGHT, REGION, report, scratch, service_for, write_config
+from benchmarks.harness import IN_FLIGHT, REGION, report, scratch, service_for, write_config
 from fogwire.servers import KafkaServer, MqttServer, Server
 from tests.servers.kafka import Kafka
 from tests.servers.mosquitto import Mosquitto

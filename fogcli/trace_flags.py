@@ -12,7 +12,7 @@ from fogcli.flag_groups import flag_group
 from fogcli.output import note
 
 if TYPE_CHECKING:
-    from loadgen.traces import Trace
+    from loadgen.traffic.traces import Trace
 
 TraceFile = Annotated[
     Path | None,
@@ -70,7 +70,7 @@ with_trace_flags = flag_group("form", _sheet_format)
 
 def load_trace(path: Path, form: SheetFormat) -> "Trace":
     """Read a trace, and tell the user what was noticed in it."""
-    from loadgen.traces import read_trace
+    from loadgen.traffic.traces import read_trace
 
     trace = read_trace(path, form)
     for line in trace.notes:

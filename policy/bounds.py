@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from policy.demand import Demand
+from policy.demand.demand import Demand
 from policy.market import Market
 from policy.units import Floats
 

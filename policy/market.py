@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from policy.demand import Demand, check_eta
+from policy.demand.demand import Demand, check_eta
 from policy.errors import PolicyError
 from policy.units import Floats, urgency_of
 

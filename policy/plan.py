@@ -6,12 +6,12 @@ from typing import Any
 
 from policy.bounds import fluid_qoe, hindsight_qoe
 from policy.errors import PolicyError
-from policy.forecast import HOUR_S, Forecast, forecast, rest_of_window
-from policy.hard import FAMILIES, Shape
 from policy.market import Market
-from policy.stock import Stock
-from policy.tables import Tables
-from policy.tuning import best_shape
+from policy.menus.hard_cutoffs import FAMILIES, Shape
+from policy.menus.market_tables import Tables
+from policy.menus.pricing import Stock
+from policy.tuning.forecast import HOUR_S, Forecast, forecast, rest_of_window
+from policy.tuning.search import best_shape
 
 
 class Plan:

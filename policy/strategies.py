@@ -44,7 +44,7 @@ class Requests:
         return urgencies
 
     @cached_property
-    def reach(self) -> Indices:
+    def fast_enough(self) -> Indices:
         """For each request, how many VMIs would do, counting from the fastest."""
         delays_ms = np.array(self.market.delays_ms)
         if self.market.deadlines == "soft":
@@ -94,11 +94,11 @@ class Fleet:
             insort(self.free, vmi)
             yield vmi
 
-    def choices(self, request: int, reach: int) -> int:
+    def choices(self, request: int, fast_enough: int) -> int:
         """How many of the VMIs that are free for this request would do."""
         if self.returns and self.returns[0][0] <= request:
             list(self.advance(request))
-        return bisect_left(self.free, reach)
+        return bisect_left(self.free, fast_enough)
 
     def grant(self, request: int, rank: int) -> int:
         vmi = self.sales.vmis[request] = self.free.pop(rank)
@@ -120,12 +120,12 @@ def _admitted_by_policy(requests: Requests, plan: Plan, *, best: bool) -> Sales:
     market, fleet, stock = plan.market, Fleet(requests), plan.stock()
     elapsed = requests.times_s % market.window_s if market.window_s else np.zeros(len(requests))
     cutoffs = np.zeros(len(requests))
-    for request, (elapsed_s, deadline_ms, reach) in enumerate(
-        zip(elapsed.data, requests.deadlines_ms.data, requests.reach.data, strict=True)
+    for request, (elapsed_s, deadline_ms, fast_enough) in enumerate(
+        zip(elapsed.data, requests.deadlines_ms.data, requests.fast_enough.data, strict=True)
     ):
         for vmi in fleet.advance(request):
             stock.give_back(vmi)
-        choices = fleet.choices(request, reach)
+        choices = fleet.choices(request, fast_enough)
         if choices and not isinstance(stock.offer(deadline_ms, elapsed_s), str):
             cutoffs[request] = stock.lowest_cutoff(elapsed_s)
             stock.take(fleet.grant(request, 0 if best else choices - 1))
@@ -134,10 +134,10 @@ def _admitted_by_policy(requests: Requests, plan: Plan, *, best: bool) -> Sales:
 
 def greedy(requests: Requests, rng: np.random.Generator) -> Sales:
     """Tosses a coin, and gives a free VMI at random."""
-    fleet, reach = Fleet(requests), requests.reach.data
+    fleet, fast_enough = Fleet(requests), requests.fast_enough.data
     lucky = np.flatnonzero(rng.random(len(requests)) < GREEDY_CHANCE)
     for request, draw in zip(lucky.data, rng.random(len(lucky)).data, strict=True):
-        if choices := fleet.choices(request, reach[request]):
+        if choices := fleet.choices(request, fast_enough[request]):
             fleet.grant(request, int(draw * choices))
     return fleet.sales.charged(requests.market, _least_bids(requests))
 
@@ -153,11 +153,15 @@ def auction(requests: Requests) -> Sales:
         cycle_s = min(cycle_s, market.window_s or np.inf)
     periods = requests.times_s // (cycle_s / len(market.delays_ms))
     starts = np.append(np.flatnonzero(np.diff(periods, prepend=-1)), len(requests)).data
-    urgencies, reach, bids = requests.urgencies.data, requests.reach.data, _least_bids(requests)
+    urgencies, fast_enough, bids = (
+        requests.urgencies.data,
+        requests.fast_enough.data,
+        _least_bids(requests),
+    )
     for first, end in pairwise(starts):
         if not fleet.choices(first, len(market.delays_ms)):
             continue
-        bidders = [request for request in range(first, end) if reach[request] > fleet.free[0]]
+        bidders = [request for request in range(first, end) if fast_enough[request] > fleet.free[0]]
         bidders.sort(key=urgencies.__getitem__, reverse=True)
         if len(bidders) > 1:
             bids[bidders[0]] = urgencies[bidders[1]]
@@ -188,11 +192,11 @@ def ideal(requests: Requests) -> Sales:
 
 def _book(requests: Requests) -> Indices:
     vmis, bookings = np.full(len(requests), DECLINED), _Bookings(requests)
-    reach, outlasted = requests.reach.data, requests.outlasted.data
+    fast_enough, outlasted = requests.fast_enough.data, requests.outlasted.data
     for request in np.argsort(-requests.urgencies, kind="stable").data:
         busy = bookings.busy(request, outlasted[request])
         vmi = (~busy & (busy + 1)).bit_length() - 1  # the lowest bit that is clear
-        if vmi < reach[request]:
+        if vmi < fast_enough[request]:
             bookings.book(request, outlasted[request], vmi)
             vmis[request] = vmi
     return vmis

@@ -12,13 +12,27 @@ from tests.servers.mosquitto import Mosquitto
 from tests.servers.postgres import Postgres
 from tests.servers.service import Service
 
+_SERVER_FIXTURES = {"mosquitto", "kafka", "postgres_server", "private", "serve"}
+_SERVER_PARAMETERS = ("mqtt", "mosquitto", "kafka", "postgres")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--soak", action="store_true", help="Run the tests marked `soak` too.")
+
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Keeps Kafka's tests on one worker, so that it starts once."""
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--soak"):
+        items[:] = [item for item in items if not item.get_closest_marker("soak")]
     for item in items:
-        if "kafka" in item.fixturenames or "kafka" in item.name.partition("[")[2]:
+        parameters = item.name.partition("[")[2]
+        if "kafka" in item.fixturenames or "kafka" in parameters:
+            # On one worker, so that it starts once.
             item.add_marker(pytest.mark.xdist_group("kafka"))
+        if _SERVER_FIXTURES.intersection(item.fixturenames) or any(
+            server in parameters for server in _SERVER_PARAMETERS
+        ):
+            item.add_marker(pytest.mark.server)
 
 
 @pytest.hookimpl(wrapper=True)

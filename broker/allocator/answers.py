@@ -15,7 +15,7 @@ batch meanwhile, and leave a hole of 20 MB in the heap. A rebuilt dict has three
 rounded up to a power of two, so a part of 5,000 takes half the room of one of 5,600."""
 
 
-class _Shelf:
+class _AnswerIndex:
     """Answers by request, and in order of age."""
 
     def __init__(self) -> None:
@@ -40,8 +40,8 @@ class _Shelf:
 
 class Answers:
     def __init__(self) -> None:
-        self._declines = _Shelf()
-        self._endings = _Shelf()
+        self._declines = _AnswerIndex()
+        self._endings = _AnswerIndex()
         self._paused_s = 0.0
         self._next_mark_s = float("-inf")
         # Each mark says that every answer up to a serial had been given by a time.
@@ -88,9 +88,9 @@ class Answers:
         self._marks.append((reading_s, serial))
         while self._marks[0][0] < reading_s - REMEMBER_S:
             _, up_to = self._marks.popleft()
-            for shelf in (self._declines, self._endings):
-                while shelf.by_age and shelf.by_age[0].serial <= up_to:
-                    shelf.forget_oldest()
+            for index in (self._declines, self._endings):
+                while index.by_age and index.by_age[0].serial <= up_to:
+                    index.forget_oldest()
 
     def _make_room(self) -> None:
         declines = len(self._declines.by_age)

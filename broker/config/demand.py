@@ -32,7 +32,7 @@ def read_demand(demand: Section) -> DemandConfig:
 def check_demand(demand: Section, region: RegionConfig) -> None:
     """Refuse a demand for which there is no policy."""
     # scipy takes a second to load, which a file with a plainer mistake need not wait for.
-    from broker.planning import market_of
+    from broker.config.market import market_of
     from policy import Demand, PolicyError
 
     try:

@@ -1,6 +1,5 @@
 """What the journal needs of a database."""
 
-import re
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 from msgspec import Struct
 
-from broker.errors import BadInputError, RunFailedError
+from broker.errors import RunFailedError
 from broker.journal.schema import RegionRow, Table
 from fogwire.topics import Transport
 
@@ -102,17 +101,3 @@ class Database(ABC):
         while rows := await self.fetch(paged, *parameters, after):
             after = rows[-1][0]
             yield rows
-
-
-def database_at(state: str, *, writable: bool) -> Database:
-    """The database that `--state` names, not yet open."""
-    if "://" in state:
-        from broker.journal.postgres import PostgresDatabase
-
-        return PostgresDatabase(state, writable=writable)
-    if re.search(r"(^|\s)(host|dbname|user|password)\s*=", state):
-        # As a file's name it would be logged, password and all, and give each replica its own.
-        raise BadInputError("give PostgreSQL's address as a URL: postgresql://user@host/database")
-    from broker.journal.sqlite import SqliteDatabase
-
-    return SqliteDatabase(state, writable=writable)

@@ -1,1 +1,1 @@
-"""The asyncio service around the allocator."""
+"""The regions of one process: which it owns, and the configuration that they follow."""

@@ -10,8 +10,8 @@ from broker.config.model import RegionConfig
 from broker.config.reader import config_files, read_config
 from broker.errors import BadInputError
 from broker.journal.journal import Journal
-from broker.planning import build_plan
-from broker.service.planner import build_apart
+from broker.planning.builder import build_apart
+from broker.planning.plans import build_plan
 from fogwire.topics import Transport
 from policy import Plan
 

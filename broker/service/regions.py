@@ -9,8 +9,8 @@ import structlog
 
 from broker.allocator.commands import Configure
 from broker.journal.database import JournalUnavailableError, NotOwnerError
-from broker.service.tally import Tally
-from broker.service.tenure import Surroundings, Tenure
+from broker.pipeline.pipeline import Pipeline, Shared
+from broker.pipeline.totals import Totals
 
 _STOP_S = 1.5
 
@@ -20,44 +20,44 @@ _log = structlog.get_logger()
 @dataclass
 class Region:
     configure: Configure
-    tally: Tally
+    totals: Totals
     task: asyncio.Task[None] | None = None
-    tenure: Tenure | None = None
+    pipeline: Pipeline | None = None
     """Set once the task has claimed the region."""
 
     @property
     def ready(self) -> bool:
         """A standby is ready, and an owner is when it can hear and record."""
-        return self.task is None or (self.tenure is not None and self.tenure.ready)
+        return self.task is None or (self.pipeline is not None and self.pipeline.ready)
 
 
 class Regions:
-    def __init__(self, around: Surroundings, on_journal_error: Callable[[Exception], None]) -> None:
+    def __init__(self, shared: Shared, on_journal_error: Callable[[Exception], None]) -> None:
         self.by_name: dict[str, Region] = {}
-        self._around = around
+        self._shared = shared
         self._on_journal_error = on_journal_error
         self._removed: dict[str, Region] = {}
 
     def configure(self, configured: dict[str, Configure]) -> None:
         for name in self.by_name.keys() - configured.keys():
             removed = self._removed[name] = self.by_name.pop(name)
-            if removed.tenure is not None:
-                removed.tenure.stop()
+            if removed.pipeline is not None:
+                removed.pipeline.stop()
             elif removed.task is not None:
                 removed.task.cancel()
         for name, configure in configured.items():
             region = self.by_name.get(name) or self._removed.pop(name, None)
             if region is None:
-                region = Region(configure, Tally(_log.bind(region=name)))
+                region = Region(configure, Totals(_log.bind(region=name)))
             elif region.configure is not configure:
                 region.configure = configure
-                if region.tenure is not None:
-                    region.tenure.inbox.put(configure)
+                if region.pipeline is not None:
+                    region.pipeline.inbox.put(configure)
             self.by_name[name] = region
 
     async def share_out(self) -> None:
         """Run the regions that are ours now, and hand over the rest. A task's crash is raised."""
-        database = self._around.journal.database
+        database = self._shared.journal.database
         for region in self.by_name.values():
             if region.task is not None and region.task.done():
                 await _stop(region)
@@ -82,29 +82,29 @@ class Regions:
     async def _own(self, name: str, region: Region) -> None:
         log = _log.bind(region=name)
         try:
-            claim = await self._around.journal.claim(name)
-            tenure = Tenure(self._around, region.configure, claim, region.tally, log)
+            claim = await self._shared.journal.claim(name)
+            pipeline = Pipeline(self._shared, region.configure, claim, region.totals, log)
             log.info("owning the region", epoch=claim.epoch, leases=len(claim.snapshot.leases))
             if absent := [node.node for node in claim.snapshot.nodes if node.state != "up"]:
                 log.warning("these nodes sell nothing until they say `up`", nodes=absent)
             del claim
-            region.tenure = tenure
-            await tenure.run()
+            region.pipeline = pipeline
+            await pipeline.run()
             log.info("gave up the region")
         except* NotOwnerError:
             log.warning("another replica owns the region now")
         except* JournalUnavailableError as errors:
             self._on_journal_error(errors.exceptions[0])
         finally:
-            region.tenure = None
+            region.pipeline = None
 
 
 async def _stop(region: Region, gently: bool = True) -> None:
     task = region.task
     if task is None:
         return
-    if gently and region.tenure is not None and region.tenure.recording:
-        region.tenure.stop()
+    if gently and region.pipeline is not None and region.pipeline.recording:
+        region.pipeline.stop()
         await asyncio.wait([task], timeout=_STOP_S)
     task.cancel()
     await asyncio.wait([task])

@@ -8,13 +8,14 @@ from pathlib import Path
 import structlog
 
 from broker.errors import BadInputError, RunFailedError
-from broker.journal.database import JournalUnavailableError, database_at
+from broker.journal.connect import database_at
+from broker.journal.database import JournalUnavailableError
 from broker.journal.journal import Journal
+from broker.pipeline.connection import Connector
+from broker.pipeline.pipeline import Shared
+from broker.pipeline.totals import Histogram
 from broker.service.configuration import Configuration
-from broker.service.port import Connector
 from broker.service.regions import Regions
-from broker.service.tally import Histogram
-from broker.service.tenure import Surroundings
 from fogwire.connect import link_to
 from fogwire.errors import LinkError, LinkRefusedError
 from fogwire.link import Terms
@@ -59,7 +60,7 @@ class Service:
         self.health = JournalHealth()
         self.journal = Journal(database_at(state, writable=True), self.health.committed)
         connectors = {t: Connector(partial(link_to, s)) for t, s in self.servers.items()}
-        self.regions = Regions(Surroundings(self.journal, connectors), self.health.failed)
+        self.regions = Regions(Shared(self.journal, connectors), self.health.failed)
         self._first = self.configuration.read()
         self._serving = False
         self._stopping = asyncio.Event()
@@ -169,8 +170,8 @@ class Service:
             del counts[name]
         # No await from here on, so no lease can be granted between this check and the removal.
         for name, region in self.regions.by_name.items():
-            if region.tenure is not None:
-                counts[name] = len(region.tenure.allocator.state.inventory.leases)
+            if region.pipeline is not None:
+                counts[name] = len(region.pipeline.allocator.state.inventory.leases)
         for name, count in counts.items():
             if count and name not in kept:
                 raise BadInputError(

@@ -19,9 +19,9 @@ def check(
     if region is not None:
         regions = {region: pick_region(regions, region)}
 
-    from broker.config.outlook import describe_region, outlook_of
     from broker.config.units import format_duration
-    from loadgen.amounts import format_amount
+    from broker.planning.outlook import describe_region, outlook_of
+    from loadgen.output.amounts import format_amount
 
     outlooks = {name: outlook_of(each) for name, each in regions.items()}
     if json:

@@ -36,10 +36,10 @@ def demo(
 
     import asyncio
 
-    from broker.config.outlook import describe_region
     from broker.config.units import format_duration
-    from broker.service.logs import configure_logs
-    from loadgen.demo.stage import Demo, Result
+    from broker.planning.outlook import describe_region
+    from broker.process.logs import configure_logs
+    from loadgen.demo.replay import Demo, Result
     from loadgen.demo.views import summary_lines, view
 
     async def play() -> Result:

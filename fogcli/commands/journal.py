@@ -9,7 +9,7 @@ from fogcli.options import DEFAULT_STATE, Json, Region, State
 from fogcli.output import note, print_json, print_table, printable
 
 if TYPE_CHECKING:
-    from broker.journal.books import Period
+    from broker.journal.history import Period
 
 app = typer.Typer()
 
@@ -30,14 +30,14 @@ def ledger(
     """Print the leases as CSV, live ones included."""
     import asyncio
 
-    from broker.journal import books
-    from broker.journal.database import database_at
+    from broker.accounting.ledger import LedgerRow, ledger_rows
+    from broker.journal.connect import database_at
     from fogcli.rows import print_rows
 
     async def run(period: "Period") -> None:
         async with database_at(state, writable=False) as database:
-            rows = books.ledger(database, region, gateway, period)
-            await print_rows(books.LedgerRow, rows, as_json=as_json)
+            rows = ledger_rows(database, region, gateway, period)
+            await print_rows(LedgerRow, rows, as_json=as_json)
 
     asyncio.run(run(_period(since, until)))
 
@@ -57,13 +57,13 @@ def trace(
     """
     import asyncio
 
-    from broker.journal import books
-    from broker.journal.database import database_at
+    from broker.accounting.trace import TraceRow, trace_rows
+    from broker.journal.connect import database_at
     from fogcli.rows import print_rows
 
     async def run(period: "Period") -> None:
         async with database_at(state, writable=False) as database:
-            await print_rows(books.TraceRow, books.trace(database, region, period), as_json=as_json)
+            await print_rows(TraceRow, trace_rows(database, region, period), as_json=as_json)
 
     asyncio.run(run(_period(since, until)))
 
@@ -76,8 +76,8 @@ def audit(state: State = DEFAULT_STATE, region: Region = None, as_json: Json = F
     """
     import asyncio
 
-    from broker import audit as auditing
-    from broker.journal.database import database_at
+    from broker.accounting import audit as auditing
+    from broker.journal.connect import database_at
 
     async def run() -> dict[str, auditing.RegionAudit]:
         async with database_at(state, writable=False) as database:
@@ -145,7 +145,7 @@ def migrate(
 
 def _period(since: str | None, until: str | None) -> "Period":
     from broker.errors import BadInputError
-    from broker.journal.books import Period
+    from broker.journal.history import Period
 
     period = Period(_moment("--since", since, "-inf"), _moment("--until", until, "inf"))
     if period.since > period.until:

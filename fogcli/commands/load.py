@@ -106,7 +106,7 @@ def load(
 ) -> None:
     """Send traffic to a service, and time and check its answers."""
     from broker.config.reader import config_files, pick_region, read_config
-    from loadgen.files import check_output
+    from loadgen.output.files import check_output
 
     rates_per_s = tuple(_rate("--rate", part) for part in rate.split(",")) if rate else ()
     most_per_s = _rate("--max-rate", max_rate)
@@ -128,7 +128,7 @@ def load(
 
     from loadgen.load import results
     from loadgen.load.campaign import Findings, run_once, run_ramp
-    from loadgen.load.crew import run_precisely
+    from loadgen.load.driver_groups import run_precisely
     from loadgen.load.metrics import metrics_url
     from loadgen.load.run import Target
     from loadgen.load.schedule import Shape, make_schedule

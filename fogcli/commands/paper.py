@@ -36,10 +36,10 @@ def paper(
 ) -> None:
     """Redraw the paper's whole evaluation."""
     from fogcli.progress import progress
-    from loadgen.files import check_output, writing
+    from loadgen.output.files import check_output, writing
     from loadgen.paper.experiments import evaluate, one_vmi
     from loadgen.paper.figures import PAGE, write_figures
-    from loadgen.simulation import telling
+    from loadgen.simulation import text
 
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -61,7 +61,7 @@ def paper(
         print_json({"one_vmi": {k: getattr(barriers, k) for k in one}, **demands, "files": files})
         return
     for each in evaluations:
-        print(f"{each.family.name.capitalize()} demand. {telling.introduction(each.base)[1]}\n")
-        print_table(telling.HEADINGS, telling.rows(each.base.summary), left=1)
+        print(f"{each.family.name.capitalize()} demand. {text.introduction(each.base)[1]}\n")
+        print_table(text.HEADINGS, text.rows(each.base.summary), left=1)
         print()
     print(f"Wrote {len(figures)} figures to {folder}, and {page} with all of them.")

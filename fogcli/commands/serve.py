@@ -43,8 +43,8 @@ def serve(
     CONFIG when the file changes or on SIGHUP, and stops on SIGTERM or Ctrl-C.
     """
     from broker.errors import BadInputError
-    from broker.service import process
-    from broker.service.logs import configure_logs
+    from broker.process import main
+    from broker.process.logs import configure_logs
     from fogwire.servers import KafkaServer, MqttServer, Server, split_address
 
     servers: list[Server] = [MqttServer.from_url(mqtt)] if mqtt else []
@@ -52,4 +52,4 @@ def serve(
     if servers and embedded_port is not None:
         raise BadInputError("--embedded-port is for the built-in server: drop --mqtt and --kafka")
     configure_logs(log_level.value)
-    process.serve(config, servers, state, split_address(http, "--http"), embedded_port)
+    main.serve(config, servers, state, split_address(http, "--http"), embedded_port)

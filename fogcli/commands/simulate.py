@@ -47,8 +47,8 @@ def simulate(
     from broker.config.reader import config_files, pick_region, read_config
     from broker.config.units import parse_duration
     from fogcli.progress import progress
-    from loadgen.files import check_output
-    from loadgen.simulation import telling
+    from loadgen.output.files import check_output
+    from loadgen.simulation import text
     from loadgen.simulation.study import simulate_demand, simulate_trace
     from loadgen.simulation.virtual import write_decisions
 
@@ -79,6 +79,6 @@ def simulate(
     if json:
         print_json(study.summary)
         return
-    print(*telling.introduction(study), "", sep="\n")
-    print_table(telling.HEADINGS, telling.rows(study.summary), left=1)
-    print("", *telling.conclusions(study.summary), sep="\n")
+    print(*text.introduction(study), "", sep="\n")
+    print_table(text.HEADINGS, text.rows(study.summary), left=1)
+    print("", *text.conclusions(study.summary), sep="\n")

@@ -28,11 +28,12 @@ def table(
     json: options.Json = False,
 ) -> None:
     """Print the cutoffs and prices with every VMI free."""
-    from broker.config.outlook import describe_region
     from broker.config.reader import pick_region, read_config
     from broker.config.units import format_duration
-    from broker.planning import build_plan, moment_in_window, price_list
-    from loadgen.amounts import format_amount
+    from broker.planning.outlook import describe_region
+    from broker.planning.plans import build_plan
+    from broker.planning.price_list import moment_in_window, price_list
+    from loadgen.output.amounts import format_amount
 
     chosen = pick_region(read_config(config), region)
     elapsed_s = moment_in_window(chosen, at)
@@ -41,7 +42,7 @@ def table(
     for line in plan.market.demand.notes:
         note(f"note: {line}")
     if plot is not None:
-        from loadgen.menu_plot import draw_menu
+        from loadgen.output.menu_plot import draw_menu
 
         draw_menu(plan, elapsed_s, plot, title=chosen.name)
         note(f"Wrote {plot}")

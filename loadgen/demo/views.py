@@ -8,8 +8,8 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from loadgen.amounts import format_amount
-from loadgen.demo.stage import Frame, Result
+from loadgen.demo.replay import Frame, Result
+from loadgen.output.amounts import format_amount
 
 _LINES = 12
 _CHART_WIDTH = 48

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from broker.errors import BadInputError
-from loadgen.traces import Floats, Trace
+from loadgen.traffic.traces import Floats, Trace
 
 DAY_S = 86_400.0
 POISSON_CV = (2 / 3, 1.5)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from loadgen.traces import Floats
+from loadgen.traffic.traces import Floats
 from policy import Demand, PolicyError
 
 MOST_CLASSES = 25

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from broker.config.units import format_duration, format_rate, rate_unit
 from loadgen.fitting.arrivals import POISSON_CV, Arrivals, fit_arrivals
 from loadgen.fitting.deadlines import fit_deadlines
-from loadgen.traces import Trace
+from loadgen.traffic.traces import Trace
 
 _FEW_REQUESTS = 100
 

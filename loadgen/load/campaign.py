@@ -10,7 +10,7 @@ from loadgen.load.records import Schedule
 from loadgen.load.run import OnProgress, Target, run_load
 from loadgen.load.schedule import Shape, make_schedule
 from loadgen.load.summary import Limits, Run, Summary, summarise
-from loadgen.traces import MAX_REQUESTS
+from loadgen.traffic.traces import MAX_REQUESTS
 
 _FIRST_RATE_PER_S = 100.0
 _STEP_S = 5.0

@@ -20,7 +20,7 @@ from fogwire.connection import Connection, server_at
 from fogwire.link import Delivery, Letter, Terms
 from fogwire.messages import Allocate, Cancel, Release, Renew
 from fogwire.topics import Address
-from loadgen.load.book import Book
+from loadgen.load.answers import Answers
 from loadgen.load.outages import Outages
 from loadgen.load.records import Held, Job, Outcome, Progress
 
@@ -41,7 +41,7 @@ class Driver:
         self._times_s = array("d", job.schedule.times_s.tobytes())
         self._deadlines_ms = array("d", job.schedule.deadlines_ms.tobytes())
         self._addresses = [Address(job.region, "requests", name) for name in job.gateways]
-        self._book = Book(len(job.schedule), self._begin_hold)
+        self._heard = Answers(len(job.schedule), self._begin_hold)
         self._outages = Outages()
         self._start = 0.0
         self._sent_at = array("d")
@@ -70,15 +70,17 @@ class Driver:
         self._stopped_at = min(self._stopped_at, time.monotonic())
 
     def progress(self) -> Progress:
-        book, sent = self._book, len(self._sent_at)
-        answered, book.newly_answered = book.newly_answered, []
-        latencies_s = [book.answered_at[n] - self._start - self._times_s[n] for n in answered]
-        decided = sent - len(book.waiting)
-        return Progress(sent, decided, len(book.leases), len(book.live), book.revenue, latencies_s)
+        heard, sent = self._heard, len(self._sent_at)
+        answered, heard.newly_answered = heard.newly_answered, []
+        latencies_s = [heard.answered_at[n] - self._start - self._times_s[n] for n in answered]
+        decided = sent - len(heard.waiting)
+        return Progress(
+            sent, decided, len(heard.leases), len(heard.live), heard.revenue, latencies_s
+        )
 
     async def run(self, start: float) -> Outcome:
         """Play the schedule from `start`, which is by `time.monotonic`."""
-        book, settle_s = self._book, self._job.settle_s
+        heard, settle_s = self._heard, self._job.settle_s
         self._start = start
         end = start + self._job.schedule.duration_s
         await self._work(
@@ -89,7 +91,7 @@ class Driver:
         settled = time.monotonic() + settle_s
         await self._work(
             lambda now: (
-                not book.waiting or now >= min(settled, self._stopped_at + _SETTLE_WHEN_STOPPED_S)
+                not heard.waiting or now >= min(settled, self._stopped_at + _SETTLE_WHEN_STOPPED_S)
             )
         )
         await self._clean_up(max(settle_s, _LEAST_CLEAN_UP_S))
@@ -97,16 +99,16 @@ class Driver:
 
     async def _clean_up(self, patience_s: float) -> None:
         """Go on for as long as it makes headway, since the service may have a long queue."""
-        book = self._book
+        heard = self._heard
         headway_at = self._gave_up_at = time.monotonic()
         self._retry_at_once(headway_at)
         least = math.inf
 
         def is_done(now: float) -> bool:
             nonlocal least, headway_at
-            if (left := len(book.live) + len(book.waiting) - len(book.cancelled)) < least:
+            if (left := len(heard.live) + len(heard.waiting) - len(heard.cancelled)) < least:
                 least, headway_at = left, now
-            is_clean = not book.live and book.waiting <= book.cancelled
+            is_clean = not heard.live and heard.waiting <= heard.cancelled
             return is_clean or now >= headway_at + patience_s
 
         await self._work(is_done)
@@ -134,7 +136,7 @@ class Driver:
             return []
         requests = list(range(first, last))
         self._sent_at.extend([now] * len(requests))
-        self._book.waiting.update(requests)
+        self._heard.waiting.update(requests)
         self._retry_queues[0].append((now + _RETRY_S[0], requests))
         return self._ask(requests)
 
@@ -148,20 +150,20 @@ class Driver:
         ]
 
     def _due_retries(self, now: float) -> list[Letter]:
-        link, book = self._connection.link, self._book
+        link, heard = self._connection.link, self._heard
         if link is None or link.published - link.confirmed > _MAX_BACKLOG:
             return []
         # Answers come in order. While they keep coming, a request beyond them is only queued,
         # and to repeat it would turn a slow service into an overloaded one.
-        is_flowing = now - book.decided_at < _RETRY_S[0] and not self._cleaning_up
-        queued_from = book.furthest_decided if is_flowing else math.inf
+        is_flowing = now - heard.decided_at < _RETRY_S[0] and not self._cleaning_up
+        queued_from = heard.furthest_decided if is_flowing else math.inf
         letters: list[Letter] = []
         for level, queue in enumerate(self._retry_queues):
             while queue and queue[0][0] <= now and len(letters) < _MAX_BATCH:
                 if queue[0][1][0] > queued_from:
                     break
                 due = [
-                    n for n in queue.popleft()[1] if n in book.waiting and n not in book.cancelled
+                    n for n in queue.popleft()[1] if n in heard.waiting and n not in heard.cancelled
                 ]
                 if due:
                     later = min(level + 1, len(_RETRY_S) - 1)
@@ -174,11 +176,11 @@ class Driver:
     def _retry_at_once(self, now: float) -> None:
         for queue in self._retry_queues:
             queue.clear()
-        waiting = sorted(self._book.waiting)
+        waiting = sorted(self._heard.waiting)
         self._retry_queues[0].extend(
             (now, waiting[n : n + _MAX_BATCH]) for n in range(0, len(waiting), _MAX_BATCH)
         )
-        self._lease_timers = [(now, lease_id) for lease_id in sorted(self._book.live)]
+        self._lease_timers = [(now, lease_id) for lease_id in sorted(self._heard.live)]
 
     @property
     def _cleaning_up(self) -> bool:
@@ -207,7 +209,7 @@ class Driver:
     def _due_for_leases(self, now: float) -> list[Letter]:
         timers, letters = self._lease_timers, []
         while timers and timers[0][0] <= now:
-            lease = self._book.live.get(heapq.heappop(timers)[1])
+            lease = self._heard.live.get(heapq.heappop(timers)[1])
             if lease is None:
                 continue
             ends_at = self._hold_ends_at(lease)
@@ -223,24 +225,24 @@ class Driver:
         return letters
 
     def _hear(self, deliveries: list[Delivery]) -> None:
-        hear = self._book.hear
+        hear = self._heard.hear
         for delivery in deliveries:
             if (decision := decode_decision(delivery.payload)) is not None:
                 hear(decision, delivery.received_at)
 
     def _outcome(self) -> Outcome:
-        book, sent = self._book, len(self._sent_at)
+        heard, sent = self._heard, len(self._sent_at)
         return Outcome(
             gateways=self._job.gateways,
             scheduled_at=self._start + self._job.schedule.times_s[:sent],
             sent_at=np.array(self._sent_at),
-            answered_at=np.nan_to_num(np.array(book.answered_at)[:sent], nan=self._gave_up_at),
-            answers=book.answers[:sent],
-            leases=list(book.leases.values()),
-            contradictions=book.contradictions,
-            repeated=book.repeated,
+            answered_at=np.nan_to_num(np.array(heard.answered_at)[:sent], nan=self._gave_up_at),
+            answers=heard.answers[:sent],
+            leases=list(heard.leases.values()),
+            contradictions=heard.contradictions,
+            repeated=heard.repeated,
             retries=self._retries,
-            overloaded=book.overloaded,
-            left_behind=len(book.live) + len(book.waiting - book.cancelled),
+            overloaded=heard.overloaded,
+            left_behind=len(heard.live) + len(heard.waiting - heard.cancelled),
             outages=self._outages.spans(),
         )

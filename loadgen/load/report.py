@@ -9,8 +9,8 @@ from loadgen.load.ramp import Ramp
 from loadgen.load.records import Floats
 from loadgen.load.results import STEP_HEADINGS, ramp_lines, step_rows, summary_rows, verdict_lines
 from loadgen.load.summary import Run, Summary, histogram_us
-from loadgen.plots import panels, series
-from loadgen.report import Report
+from loadgen.output.plots import panels, series
+from loadgen.output.report import Report
 
 _SLICES = 100
 _LEAST_IN_A_SLICE = 20

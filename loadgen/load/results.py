@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from broker.config.units import format_duration
-from loadgen.amounts import format_amount
-from loadgen.files import writing
 from loadgen.load.ramp import Ramp
 from loadgen.load.records import ERROR, Answer, Held, Progress
 from loadgen.load.summary import Percentiles, Run, Summary
+from loadgen.output.amounts import format_amount
+from loadgen.output.files import writing
 
 STEP_HEADINGS = ("offered/s", "sent", "lost", "p50 ms", "p99 ms", "send lag p99 ms", "result")
 _ANSWER_COLUMNS = ("gateway", "request_id", "type", "reason", "lease_id", "node", "vmi", "price")

@@ -13,7 +13,7 @@ from broker.errors import RunFailedError
 from fogwire.gateway import Gateway
 from fogwire.topics import Transport
 from loadgen.load.checks import unheard_by_nodes
-from loadgen.load.crew import Hand, LocalHand, RemoteHand
+from loadgen.load.driver_groups import DriverGroup, LocalGroup, RemoteGroup
 from loadgen.load.metrics import Counters, read_counters
 from loadgen.load.records import Job, Outcome, Progress, Schedule
 from loadgen.load.summary import Run
@@ -56,14 +56,14 @@ async def run_load(
             await stack.enter_async_context(watcher)
             beat_s = min(_HEARTBEAT_S, (target.region.node_timeout_s or float("inf")) / 3)
             stack.callback(asyncio.create_task(watcher.beat(beat_s)).cancel)
-        hands = _hands(target, schedule, prefix)
-        for hand in hands:
-            stack.push_async_exit(hand)
-        for hand in hands:
-            await hand.__aenter__()
+        groups = _groups(target, schedule, prefix)
+        for group in groups:
+            stack.push_async_exit(group)
+        for group in groups:
+            await group.__aenter__()
         before = await read_counters(target.metrics_url, region) if target.metrics_url else None
         start = time.monotonic() + _LEAD_S
-        outcomes, stopped_s = await _drive(hands, start, stop, on_progress)
+        outcomes, stopped_s = await _drive(groups, start, stop, on_progress)
         if watcher is not None:
             # The nodes' topics are read on another connection, which may be behind.
             deadline = time.monotonic() + _NODES_LAG_S
@@ -122,7 +122,7 @@ def _watcher(target: Target, prefix: str, notes: list[str]) -> Watcher | None:
     return Watcher(target.addresses[transport], region.name, prefix, played)
 
 
-def _hands(target: Target, schedule: Schedule, prefix: str) -> list[Hand]:
+def _groups(target: Target, schedule: Schedule, prefix: str) -> list[DriverGroup]:
     addresses = list(target.addresses.values()) * target.processes
     count = len(addresses)
     names = [f"{prefix}{number}" for number in range(max(target.gateways, count))]
@@ -131,13 +131,13 @@ def _hands(target: Target, schedule: Schedule, prefix: str) -> list[Hand]:
         for n, address in enumerate(addresses)
     ]
     if target.processes == 1:
-        return [LocalHand(jobs)]
+        return [LocalGroup(jobs)]
     each = len(target.addresses)
-    return [RemoteHand(jobs[first : first + each]) for first in range(0, count, each)]
+    return [RemoteGroup(jobs[first : first + each]) for first in range(0, count, each)]
 
 
 async def _drive(
-    hands: Sequence[Hand], start: float, stop: asyncio.Event, on_progress: OnProgress
+    groups: Sequence[DriverGroup], start: float, stop: asyncio.Event, on_progress: OnProgress
 ) -> tuple[list[Outcome], float | None]:
     """Return the outcomes, and how far into the run it was stopped, if it was."""
     stopped_s = None
@@ -146,16 +146,16 @@ async def _drive(
         nonlocal stopped_s
         await stop.wait()
         stopped_s = max(0.0, time.monotonic() - start)
-        for hand in hands:
-            hand.stop()
+        for group in groups:
+            group.stop()
 
-    running = asyncio.gather(*(hand.run(start) for hand in hands))
+    running = asyncio.gather(*(group.run(start) for group in groups))
     stopping = asyncio.create_task(pass_on_stop())
     try:
         report_at = start + _PROGRESS_S
         while not (await asyncio.wait([running], timeout=report_at - time.monotonic()))[0]:
             report_at = max(report_at, time.monotonic() - _PROGRESS_S / 2) + _PROGRESS_S
-            progress = sum((hand.progress() for hand in hands), Progress())
+            progress = sum((group.progress() for group in groups), Progress())
             on_progress(time.monotonic() - start, progress)
     finally:
         stopping.cancel()

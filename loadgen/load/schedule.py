@@ -6,8 +6,8 @@ from msgspec.structs import replace
 
 from broker.config.model import RegionConfig
 from loadgen.load.records import Schedule
-from loadgen.traces import Trace
-from loadgen.traffic import poisson_traffic, trace_traffic
+from loadgen.traffic.traces import Trace
+from loadgen.traffic.traffic import poisson_traffic, trace_traffic
 
 DEFAULT_DURATION_S = 30.0
 

@@ -10,11 +10,11 @@ import numpy as np
 from hdrh.histogram import HdrHistogram
 from msgspec import Struct
 
-from loadgen.amounts import format_amount
 from loadgen.load.checks import leased_twice, unheard_by_nodes
 from loadgen.load.metrics import Counters
 from loadgen.load.records import ERROR, Floats, Outcome
 from loadgen.load.watcher import Watcher
+from loadgen.output.amounts import format_amount
 
 BEHIND_MS = 10.0
 """The generator fell behind if over 1% of its requests went later than this."""

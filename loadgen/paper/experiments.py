@@ -8,10 +8,10 @@ from msgspec.structs import replace
 
 from broker.config.model import RegionConfig, Vmi
 from broker.config.reader import read_config
-from broker.planning import build_plan
+from broker.planning.plans import build_plan
 from loadgen.scenarios import example_path
 from loadgen.simulation.study import Progress, Study, Summary, simulate_demand
-from loadgen.traces import Floats
+from loadgen.traffic.traces import Floats
 
 RATE_PER_H = 10.0
 RATES_PER_H = (0.25, 1.0, 2.5, 5.0, 10.0, 20.0, 40.0, 80.0)

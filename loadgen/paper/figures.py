@@ -10,6 +10,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
+from loadgen.output.plots import RANK_COLOURS, legend_below, log_scale, panels, save_figure, series
+from loadgen.output.report import Report
 from loadgen.paper.experiments import (
     ETAS,
     FAMILIES,
@@ -19,9 +21,7 @@ from loadgen.paper.experiments import (
     paper_region,
     with_eta,
 )
-from loadgen.plots import RANK_COLOURS, legend_below, log_scale, panels, save_figure, series
-from loadgen.report import Report
-from loadgen.simulation import telling
+from loadgen.simulation import text
 from loadgen.simulation.page import LABELS, running_figure
 from loadgen.simulation.study import Summary
 
@@ -53,8 +53,8 @@ def write_figures(
     report, paths = Report("The paper's evaluation, run again"), []
     for evaluation in evaluations:
         report.heading(f"{evaluation.family.name.capitalize()} demand")
-        report.paragraph(" ".join(telling.introduction(evaluation.base)[1:]))
-        report.table(telling.HEADINGS, telling.rows(evaluation.base.summary), left=1)
+        report.paragraph(" ".join(text.introduction(evaluation.base)[1:]))
+        report.table(text.HEADINGS, text.rows(evaluation.base.summary), left=1)
     report.heading("Figures")
     for name, caption, figure in _drawings(evaluations, barriers):
         paths.append(folder / f"{name}.{kind}")
@@ -163,7 +163,7 @@ def _strategies(evaluations: Sequence[Evaluation], sweep: _Sweep, *, per_request
     with panels(1, len(evaluations), size=(5.2, 3.9)) as (figure, axes):
         for panel, evaluation in zip(axes, evaluations, strict=True):
             summaries = sweep.summaries(evaluation)
-            for index, name in enumerate(evaluation.base.tallies):
+            for index, name in enumerate(evaluation.base.scores):
                 qoes = [
                     summary.strategies[name].qoe / (summary.requests or 1 if per_request else 1)
                     for summary in summaries.values()

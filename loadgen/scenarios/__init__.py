@@ -5,7 +5,7 @@ from pathlib import Path
 
 from broker.config.reader import config_files
 from broker.errors import BadInputError
-from loadgen.files import writing
+from loadgen.output.files import writing
 
 
 def example_path(name: str) -> Path:

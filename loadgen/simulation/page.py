@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from broker.config.units import SECONDS
-from loadgen.plots import COLOURS, legend_below, log_scale, panels, series
-from loadgen.report import Report
-from loadgen.simulation import telling
+from loadgen.output.plots import COLOURS, legend_below, log_scale, panels, series
+from loadgen.output.report import Report
+from loadgen.simulation import text
 from loadgen.simulation.study import Study, Summary
 from policy.strategies import DECLINED
 
@@ -30,10 +30,10 @@ _MOST_POINTS = 4000
 def write_page(study: Study, path: Path) -> None:
     summary = study.summary
     report = Report(f"What {summary.region} would earn")
-    for line in telling.introduction(study):
+    for line in text.introduction(study):
         report.paragraph(line)
-    report.table(telling.HEADINGS, telling.rows(summary), left=1)
-    for line in (*telling.conclusions(summary), *(f"Note: {note}." for note in summary.notes)):
+    report.table(text.HEADINGS, text.rows(summary), left=1)
+    for line in (*text.conclusions(summary), *(f"Note: {note}." for note in summary.notes)):
         report.paragraph(line)
     report.figure(totals_figure(summary), "Revenue and QoE of each strategy.")
     report.heading("Through a run")
@@ -43,7 +43,7 @@ def write_page(study: Study, path: Path) -> None:
         "The policy's decisions in the first run, with any warm-up. A long run is thinned.",
     )
     report.heading("The strategies")
-    report.table(("strategy", "rule"), ((name, RULES[name]) for name in study.tallies), left=2)
+    report.table(("strategy", "rule"), ((name, RULES[name]) for name in study.scores), left=2)
     report.write(path)
 
 
@@ -68,7 +68,7 @@ def running_figure(study: Study, measures: tuple[str, ...]) -> Figure:
     unit_s, time_label = _time_axis(study.span.to_s - study.span.from_s)
     with panels(1, len(measures), size=(5.2, 3.9)) as (figure, axes):
         for panel, measure in zip(axes, measures, strict=True):
-            for index, (name, tally) in enumerate(study.tallies.items()):
+            for index, (name, tally) in enumerate(study.scores.items()):
                 panel.plot(
                     study.span.steps_s / unit_s,
                     tally.running_total(measure),

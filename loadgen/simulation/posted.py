@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loadgen.traces import Floats
+from loadgen.traffic.traces import Floats
 from policy.strategies import DECLINED, Fleet, Requests, Sales
 
 TUNING_REQUESTS = 30_000
@@ -26,14 +26,18 @@ class PostedPrice:
         market, fleet = requests.market, Fleet(requests)
         weights = self._weights(requests)
         willing = np.flatnonzero(
-            (requests.urgencies * weights[0] >= self.price) & (requests.reach > 0)
+            (requests.urgencies * weights[0] >= self.price) & (requests.fast_enough > 0)
         ).data
-        urgencies, reach, weight = requests.urgencies.data, requests.reach.data, weights.data
+        urgencies, fast_enough, weight = (
+            requests.urgencies.data,
+            requests.fast_enough.data,
+            weights.data,
+        )
         position = 0
         while position < len(willing):
             request = willing[position]
             position += 1
-            if fleet.choices(request, reach[request]):
+            if fleet.choices(request, fast_enough[request]):
                 if urgencies[request] * weight[fleet.free[0]] >= self.price:
                     fleet.grant(request, 0)
             elif not fleet.free:
@@ -61,7 +65,7 @@ class PostedPrice:
 def best_price(runs: Sequence[Requests], *, flat: bool) -> PostedPrice:
     """Search in hindsight, on the very requests that the price will meet, which flatters it."""
     sample = [stretch for run in runs for stretch in _stretches(run)]
-    urgencies = np.concatenate([run.urgencies[run.reach > 0] for run in sample])
+    urgencies = np.concatenate([run.urgencies[run.fast_enough > 0] for run in sample])
     if not len(urgencies):
         return PostedPrice(0.0, flat)
     least, most = np.quantile(urgencies, [0.02, 1.0])

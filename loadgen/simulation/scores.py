@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import Struct
 from scipy.special import stdtrit
 
-from loadgen.traces import Floats
+from loadgen.traffic.traces import Floats
 from policy.strategies import DECLINED, Requests, Sales
 
 MEASURES = ("revenue", "qoe", "granted", "deadline_misses")
@@ -46,7 +46,7 @@ class Span:
         return np.linspace(0, self.to_s - self.from_s, _STEPS + 1)
 
 
-class Tally:
+class Scores:
     def __init__(self, span: Span) -> None:
         self._span = span
         self._steps_s = span.steps_s[1:-1] + span.from_s

@@ -11,15 +11,15 @@ import numpy as np
 from msgspec import Struct
 
 from broker.config.model import RegionConfig
-from broker.config.outlook import period_of
 from broker.config.units import MAX_DURATION_S
 from broker.errors import BadInputError
-from broker.planning import build_plan
+from broker.planning.outlook import period_of
+from broker.planning.plans import build_plan
 from loadgen.simulation.posted import TUNING_REQUESTS, PostedPrice, best_price
-from loadgen.simulation.scores import Score, Span, Tally
+from loadgen.simulation.scores import Score, Scores, Span
 from loadgen.simulation.virtual import Decisions, VirtualRegion
-from loadgen.traces import Trace
-from loadgen.traffic import poisson_traffic, trace_traffic
+from loadgen.traffic.traces import Trace
+from loadgen.traffic.traffic import poisson_traffic, trace_traffic
 from policy import Plan, strategies
 from policy.strategies import Requests, Sales
 
@@ -59,7 +59,7 @@ class Study:
     region: RegionConfig
     summary: Summary
     span: Span
-    tallies: dict[str, Tally]
+    scores: dict[str, Scores]
     first_run: Decisions
 
 
@@ -163,7 +163,7 @@ class _Contest:
             if beyond_paper
         }
         rivals = self._rivals(posted)
-        tallies = {name: Tally(span) for name in ("optimal", *rivals)}
+        scores = {name: Scores(span) for name in ("optimal", *rivals)}
         outcomes: Counter[str] = Counter()
         first_run, done = None, 0.0
 
@@ -175,10 +175,10 @@ class _Contest:
         for requests in chain(sample, runs):
             decisions = self.virtual.decide(requests, lambda part: advance(part * _ALLOCATOR_WORK))
             first_run = first_run or decisions
-            tallies["optimal"].add(requests, decisions.sales)
+            scores["optimal"].add(requests, decisions.sales)
             outcomes.update(decisions.reasons[requests.times_s.searchsorted(span.from_s) :])
             for name, sell in rivals.items():
-                tallies[name].add(requests, sell(requests))
+                scores[name].add(requests, sell(requests))
                 advance(1)
         assert first_run is not None, "there is at least one run"
 
@@ -199,12 +199,12 @@ class _Contest:
             requests=outcomes.total() * span.scale / count,
             expected_revenue=expected * span.scale if as_planned else None,
             bound=self.plan.bound() if as_planned and beyond_paper else None,
-            strategies={name: tally.score() for name, tally in tallies.items()},
+            strategies={name: tally.score() for name, tally in scores.items()},
             posted_prices={name: p.price * region.price_scale for name, p in posted.items()},
             declined={why: n * span.scale / count for why, n in sorted(outcomes.items()) if why},
             notes=[*self.plan.market.demand.notes, *notes],
         )
-        return Study(region, summary, span, tallies, first_run)
+        return Study(region, summary, span, scores, first_run)
 
     def _rivals(self, posted: dict[str, PostedPrice]) -> dict[str, Callable[[Requests], Sales]]:
         coins = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(1,)))

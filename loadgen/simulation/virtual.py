@@ -17,8 +17,8 @@ from broker.allocator.records import Decline
 from broker.config.model import RegionConfig
 from broker.sheets.text import without_formulas
 from fogwire.messages import Allocate, Release
-from loadgen.files import writing
-from loadgen.traffic import Traffic
+from loadgen.output.files import writing
+from loadgen.traffic.traffic import Traffic
 from policy import Plan
 from policy.strategies import DECLINED, Requests, Sales
 

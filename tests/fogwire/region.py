@@ -1,4 +1,4 @@
-"""The two things that a client is tested against: the real service, and a scripted broker."""
+"""The two things that a client is tested against: the real service, and a fake broker."""
 
 import asyncio
 import contextlib
@@ -72,14 +72,14 @@ class Served:
 
     @property
     def state(self):
-        return self.service.regions.by_name[self.name].tenure.allocator.state
+        return self.service.regions.by_name[self.name].pipeline.allocator.state
 
     @property
     def leases(self):
         return self.state.inventory.leases
 
 
-class Script:
+class FakeBroker:
     """Stands where the broker would, and says only what the test tells it to."""
 
     def __init__(self, address):

@@ -16,7 +16,7 @@ from fogwire import (
     SettingsError,
 )
 from fogwire.eviction import evict
-from tests.fogwire.region import DECLINED_MS, GRANTED_MS, Script, Served, address_of, grant
+from tests.fogwire.region import DECLINED_MS, GRANTED_MS, FakeBroker, Served, address_of, grant
 from tests.servers.machine import free_port, run
 from tests.servers.mosquitto import Mosquitto
 from tests.servers.waiting import eventually_async
@@ -37,14 +37,14 @@ async def gateway(mosquitto, region):
 
 
 @pytest.fixture
-async def script(mosquitto):
-    async with Script(mosquitto.url) as scripted:
+async def fake(mosquitto):
+    async with FakeBroker(mosquitto.url) as scripted:
         yield scripted
 
 
 @pytest.fixture
-async def scripted_gateway(mosquitto, script):
-    async with Gateway(mosquitto.url, script.name, "robot", timeout_s=PATIENT_S) as client:
+async def scripted_gateway(mosquitto, fake):
+    async with Gateway(mosquitto.url, fake.name, "robot", timeout_s=PATIENT_S) as client:
         yield client
 
 
@@ -141,71 +141,71 @@ async def test_renewals_keep_a_lease_until_its_longest_hold(mosquitto, tmp_path)
         assert region.tally.hold_s > 2.9
 
 
-async def test_a_request_is_repeated_unchanged_with_a_valid_until(script, scripted_gateway):
+async def test_a_request_is_repeated_unchanged_with_a_valid_until(fake, scripted_gateway):
     asking = asyncio.create_task(scripted_gateway.allocate(5, task={"job": 1}))
-    first, second = await script.next("allocate"), await script.next("allocate")
-    script.say("decisions", "robot", **grant(first["request_id"]))
+    first, second = await fake.next("allocate"), await fake.next("allocate")
+    fake.say("decisions", "robot", **grant(first["request_id"]))
     assert (await asking).request_id == first["request_id"]
     assert first == second
     assert datetime.fromisoformat(first["valid_until"]) > datetime.now(UTC)
 
 
-async def test_overloaded_and_unknown_answers_are_no_decision(script, scripted_gateway):
+async def test_overloaded_and_unknown_answers_are_no_decision(fake, scripted_gateway):
     asking = asyncio.create_task(scripted_gateway.allocate(5))
-    request_id = (await script.next("allocate"))["request_id"]
-    script.say("decisions", "robot", type="declined", request_id=request_id, reason="overloaded")
-    script.say("decisions", "robot", type="from_the_future", request_id=request_id)
-    await script.next("allocate")
-    script.say("decisions", "robot", type="declined", request_id=request_id, reason="new_reason")
+    request_id = (await fake.next("allocate"))["request_id"]
+    fake.say("decisions", "robot", type="declined", request_id=request_id, reason="overloaded")
+    fake.say("decisions", "robot", type="from_the_future", request_id=request_id)
+    await fake.next("allocate")
+    fake.say("decisions", "robot", type="declined", request_id=request_id, reason="new_reason")
     assert await asking == Decline(request_id, "new_reason")
 
 
-async def test_a_caller_that_gives_up_cancels_until_that_is_confirmed(script, scripted_gateway):
+async def test_a_caller_that_gives_up_cancels_until_that_is_confirmed(fake, scripted_gateway):
     asking = asyncio.create_task(hold_until_revoked(scripted_gateway))
-    request_id = (await script.next("allocate"))["request_id"]
+    request_id = (await fake.next("allocate"))["request_id"]
     asking.cancel()
-    assert (await script.next("cancel"))["request_id"] == request_id
-    script.say("decisions", "robot", **grant(request_id))
-    assert (await script.next("cancel"))["request_id"] == request_id
-    script.say("decisions", "robot", type="cancelled", request_id=request_id)
+    assert (await fake.next("cancel"))["request_id"] == request_id
+    fake.say("decisions", "robot", **grant(request_id))
+    assert (await fake.next("cancel"))["request_id"] == request_id
+    fake.say("decisions", "robot", type="cancelled", request_id=request_id)
 
 
-async def test_no_answer_is_a_timeout_and_a_cancel(mosquitto, script):
-    async with Gateway(mosquitto.url, script.name, "robot", timeout_s=0.2) as gateway:
-        with pytest.raises(TimeoutError, match=f"no answer from region {script.name}"):
+async def test_no_answer_is_a_timeout_and_a_cancel(mosquitto, fake):
+    async with Gateway(mosquitto.url, fake.name, "robot", timeout_s=0.2) as gateway:
+        with pytest.raises(TimeoutError, match=f"no answer from region {fake.name}"):
             await gateway.allocate(5, request_id="slow")
-    assert (await script.next("cancel"))["request_id"] == "slow"
+    assert (await fake.next("cancel"))["request_id"] == "slow"
 
 
-async def test_a_clock_that_is_behind_does_not_make_requests_stale(script, scripted_gateway):
+async def test_a_clock_that_is_behind_does_not_make_requests_stale(fake, scripted_gateway):
     asking = asyncio.create_task(scripted_gateway.allocate(5))
-    stale_id = (await script.next("allocate"))["request_id"]
-    script.say("decisions", "robot", type="declined", request_id=stale_id, reason="stale")
-    while (again := await script.next("allocate"))["request_id"] == stale_id:
+    stale_id = (await fake.next("allocate"))["request_id"]
+    fake.say("decisions", "robot", type="declined", request_id=stale_id, reason="stale")
+    while (again := await fake.next("allocate"))["request_id"] == stale_id:
         pass
-    script.say("decisions", "robot", **grant(again["request_id"]))
+    fake.say("decisions", "robot", **grant(again["request_id"]))
     assert await asking
     assert "valid_until" not in again
 
 
 @pytest.mark.parametrize("year", [2001, 2201])
-async def test_renewal_goes_by_the_duration_whatever_the_date(script, scripted_gateway, year):
+async def test_renewal_goes_by_the_duration_whatever_the_date(fake, scripted_gateway, year):
     held = []
     holding = asyncio.create_task(hold_until_revoked(scripted_gateway, held))
-    request_id = (await script.next("allocate"))["request_id"]
+    request_id = (await fake.next("allocate"))["request_id"]
     times = {"decided_at": f"{year}-01-01T00:00:00Z", "expires_at": f"{year}-01-01T00:00:00.6Z"}
-    script.say("decisions", "robot", **grant(request_id, **times))
-    renewal = await script.next("renew")
+    fake.say("decisions", "robot", **grant(request_id, **times))
+    renewal = await fake.next("renew")
     await eventually_async(lambda: held[0].overdue, timeout_s=10)
-    script.say("decisions", "robot", **renewal | {"type": "revoked", "reason": "expired"})
+    fake.say("decisions", "robot", **renewal | {"type": "revoked", "reason": "expired"})
     assert await holding == "expired"
 
 
-async def test_a_revocation_on_the_heels_of_its_grant_is_not_missed(script, scripted_gateway):
+async def test_a_revocation_on_the_heels_of_its_grant_is_not_missed(fake, scripted_gateway):
     holding = asyncio.create_task(hold_until_revoked(scripted_gateway))
-    granted = grant((await script.next("allocate"))["request_id"])
-    script.say("decisions", "robot", **granted)
-    script.say("decisions", "robot", **granted | {"type": "revoked", "reason": "node_down"})
+    granted = grant((await fake.next("allocate"))["request_id"])
+    fake.say("decisions", "robot", **granted)
+    fake.say("decisions", "robot", **granted | {"type": "revoked", "reason": "node_down"})
     assert await holding == "node_down"
 
 
@@ -235,9 +235,9 @@ async def test_a_password_withdrawn_later_ends_leases_and_calls_with_the_cause(p
     server = private(Mosquitto(passwords={"robot": "right"}))
     login = MqttServer(server.host, server.port, "robot", "right")
     held = []
-    async with Script(login) as script, Gateway(login, script.name, "robot") as gateway:
+    async with FakeBroker(login) as fake, Gateway(login, fake.name, "robot") as gateway:
         holding = asyncio.create_task(hold_until_revoked(gateway, held))
-        script.say("decisions", "robot", **grant((await script.next("allocate"))["request_id"]))
+        fake.say("decisions", "robot", **grant((await fake.next("allocate"))["request_id"]))
         await eventually_async(lambda: held)
         server.kill()
         (server.directory / "passwords").write_text("")

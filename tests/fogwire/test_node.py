@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from fogwire import Gateway, Node
-from tests.fogwire.region import GRANTED_MS, Script, Served, address_of
+from tests.fogwire.region import GRANTED_MS, FakeBroker, Served, address_of
 from tests.servers.machine import CHECKOUT
 from tests.servers.mosquitto import Mosquitto
 from tests.servers.running import Process
@@ -96,26 +96,26 @@ async def test_heartbeats_go_on_while_a_callback_is_busy(mosquitto):
         await asyncio.Future()
 
     async with (
-        Script(mosquitto.url) as script,
-        Node(mosquitto.url, script.name, "edge-1", on_assign=never_finish, heartbeat_s=0.02),
+        FakeBroker(mosquitto.url) as fake,
+        Node(mosquitto.url, fake.name, "edge-1", on_assign=never_finish, heartbeat_s=0.02),
     ):
         lease = {"lease_id": "x", "vmi": "a", "gateway": "g", "request_id": "1", "deadline_ms": 1}
-        script.say("nodes", "edge-1", type="sync", seq=1, leases=[lease])
+        fake.say("nodes", "edge-1", type="sync", seq=1, leases=[lease])
         await busy.wait()
-        before = len(script.heard)
-        await eventually_async(lambda: script.heard[before:].count({"type": "up"}) >= 5)
+        before = len(fake.heard)
+        await eventually_async(lambda: fake.heard[before:].count({"type": "up"}) >= 5)
 
 
 async def test_a_gap_is_followed_by_a_request_for_a_sync(mosquitto):
     async with (
-        Script(mosquitto.url) as script,
-        Node(mosquitto.url, script.name, "edge-1", heartbeat_s=600) as node,
+        FakeBroker(mosquitto.url) as fake,
+        Node(mosquitto.url, fake.name, "edge-1", heartbeat_s=600) as node,
     ):
-        await script.next("sync")
-        script.say("nodes", "edge-1", type="sync", seq=1, leases=[])
+        await fake.next("sync")
+        fake.say("nodes", "edge-1", type="sync", seq=1, leases=[])
         await node.wait_synced()
-        script.say("nodes", "edge-1", type="revoke", seq=3, lease_id="x", vmi="a", reason="expired")
-        assert await script.next("sync") == {"type": "sync"}
+        fake.say("nodes", "edge-1", type="revoke", seq=3, lease_id="x", vmi="a", reason="expired")
+        assert await fake.next("sync") == {"type": "sync"}
 
 
 async def test_after_a_restart_of_the_mqtt_server_a_node_holds_the_live_leases(private, tmp_path):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from broker.config.model import DemandConfig, RegionConfig, Vmi
-from loadgen.traces import Trace
+from loadgen.traffic.traces import Trace
 
 
 def region_of(delays_ms=(1.0, 2.0), *, rates_per_s=(1.0,), mean_hold_s=None, **settings):

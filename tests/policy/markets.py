@@ -3,8 +3,8 @@
 import numpy as np
 
 from policy import Demand, Market
-from policy.hard import FAMILIES, Shape
-from policy.tables import Tables
+from policy.menus.hard_cutoffs import FAMILIES, Shape
+from policy.menus.market_tables import Tables
 
 DISTRIBUTIONS = (
     ("expon", {}),
@@ -65,7 +65,7 @@ def random_state(rng, market, stock):
     return leased, down
 
 
-def telling_deadlines(rng, market, menu):
+def boundary_deadlines(rng, market, menu):
     """Deadlines from the demand, and on and beside the points where an answer changes."""
     edges = [row.max_deadline_ms for row in menu] + [market.delays_ms[row.index] for row in menu]
     edges = np.concatenate((rng.permutation(edges)[:20], market.demand.deadlines_ms))

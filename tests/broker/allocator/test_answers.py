@@ -2,29 +2,29 @@ from broker.allocator.answers import KEPT_DECLINES, MAX_ANSWERS, Answers
 from broker.allocator.commands import Pause
 from broker.allocator.records import Answer, Decline
 from fogwire.messages import Release, Released
-from tests.broker.allocator.desk import IDLE_MS, Desk
+from tests.broker.allocator.harness import IDLE_MS, Harness
 
 
 def test_an_answer_is_remembered_while_its_lease_lives_and_ten_minutes_more():
-    desk = Desk()
-    grant = desk.allocate(request_id="r")
-    desk.wait(5000)
-    desk.ask(Release(lease_id=grant.lease_id))
-    desk.wait(1), desk.wait(598)
-    assert isinstance(desk.allocate(request_id="r"), Released)
-    desk.wait(5)
-    assert desk.ask(Release(lease_id=grant.lease_id)).code == "unknown_lease"
+    harness = Harness()
+    grant = harness.allocate(request_id="r")
+    harness.wait(5000)
+    harness.ask(Release(lease_id=grant.lease_id))
+    harness.wait(1), harness.wait(598)
+    assert isinstance(harness.allocate(request_id="r"), Released)
+    harness.wait(5)
+    assert harness.ask(Release(lease_id=grant.lease_id)).code == "unknown_lease"
 
 
 def test_an_outage_does_not_age_answers():
-    desk = Desk()
-    desk.allocate(IDLE_MS, request_id="r")
-    desk.wait(1)
-    desk.now += 5000
-    desk.handle(Pause("mqtt", 5000))
-    desk.wait(1)
-    desk.allocate(IDLE_MS, request_id="r")
-    assert len(desk.recorded(Decline)) == 1
+    harness = Harness()
+    harness.allocate(IDLE_MS, request_id="r")
+    harness.wait(1)
+    harness.now += 5000
+    harness.handle(Pause("mqtt", 5000))
+    harness.wait(1)
+    harness.allocate(IDLE_MS, request_id="r")
+    assert len(harness.recorded(Decline)) == 1
 
 
 def answer(serial):

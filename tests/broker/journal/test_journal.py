@@ -4,14 +4,18 @@ import asyncio
 
 import pytest
 
-from broker.audit import audit
+from broker.accounting.audit import audit
+from broker.accounting.ledger import ledger_rows
+from broker.accounting.trace import trace_rows
 from broker.errors import BadInputError
-from broker.journal import books, schema
+from broker.journal import schema
 from broker.journal.batch import unpack
-from broker.journal.database import NotOwnerError, database_at
+from broker.journal.connect import database_at
+from broker.journal.database import NotOwnerError
+from broker.journal.history import Period
 from fogwire.messages import Cancelled, Quote, Release, Released, Up
-from tests.broker.allocator.desk import IDLE_MS, REGION, START, URGENT_MS, configure
-from tests.broker.journal.keeper import Keeper, trade
+from tests.broker.allocator.harness import IDLE_MS, REGION, START, URGENT_MS, configure
+from tests.broker.journal.harness import RecordedHarness, trade
 
 SETTINGS = {"lease_ttl_s": 60.0, "cloud_fallback": True}
 
@@ -30,16 +34,16 @@ async def database(state):
 
 
 async def ledger(database, region=None, gateway=None, **period):
-    return [row async for row in books.ledger(database, region, gateway, books.Period(**period))]
+    return [row async for row in ledger_rows(database, region, gateway, Period(**period))]
 
 
 async def test_a_restart_restores_leases_answers_nodes_and_the_window(state):
     async with database_at(state, writable=True) as database:
-        before = await Keeper.claim(database, **SETTINGS)
+        before = await RecordedHarness.claim(database, **SETTINGS)
         live = trade(before)
         await before.commit(positions={"fog.plant.requests": 7})
     async with database_at(state, writable=True) as database:
-        after = await Keeper.claim(database, START + 5000, **SETTINGS)
+        after = await RecordedHarness.claim(database, START + 5000, **SETTINGS)
     old, new = before.allocator.state, after.allocator.state
     assert (new.inventory.leases, new.nodes) == (old.inventory.leases, old.nodes)
     assert (new.serial, new.inventory.window_start) == (old.serial, START)
@@ -52,28 +56,28 @@ async def test_a_restart_restores_leases_answers_nodes_and_the_window(state):
 
 
 async def test_timers_resume_where_they_stopped(database):
-    before = await Keeper.claim(database, **SETTINGS)
+    before = await RecordedHarness.claim(database, **SETTINGS)
     before.allocate()
     before.wait(20)
     await before.commit()
-    after = await Keeper.claim(database, START + 5000, **SETTINGS)
+    after = await RecordedHarness.claim(database, START + 5000, **SETTINGS)
     assert after.wait(39) == []
     assert after.wait(2) != []
 
 
 async def test_what_was_not_confirmed_is_there_to_publish_again(database):
-    keeper = await Keeper.claim(database)
-    keeper.allocate()
-    await keeper.commit()
-    keeper.allocate(request_id="tab\tand\nline\u2028")
-    await keeper.commit(confirmed={"mqtt": 1})
-    [row] = (await Keeper.claim(database)).claimed.outbox
-    assert unpack(row) == keeper.batch.letters["mqtt"]
+    recorded = await RecordedHarness.claim(database)
+    recorded.allocate()
+    await recorded.commit()
+    recorded.allocate(request_id="tab\tand\nline\u2028")
+    await recorded.commit(confirmed={"mqtt": 1})
+    [row] = (await RecordedHarness.claim(database)).claimed.outbox
+    assert unpack(row) == recorded.batch.letters["mqtt"]
 
 
 async def test_a_past_epoch_can_record_nothing(database):
-    old = await Keeper.claim(database)
-    new = await Keeper.claim(database)
+    old = await RecordedHarness.claim(database)
+    new = await RecordedHarness.claim(database)
     old.allocate(request_id="old"), new.allocate(request_id="new")
     outcomes = await asyncio.gather(old.commit(), return_exceptions=True)
     await new.commit()
@@ -84,16 +88,19 @@ async def test_a_past_epoch_can_record_nothing(database):
 
 
 async def test_a_batch_that_is_written_twice_counts_once(database):
-    keeper = await Keeper.claim(database)
-    trade(keeper)
-    write = keeper.next_write()
-    await keeper.journal.commit(write)
-    await keeper.journal.commit(write)
+    recorded = await RecordedHarness.claim(database)
+    trade(recorded)
+    write = recorded.next_write()
+    await recorded.journal.commit(write)
+    await recorded.journal.commit(write)
     assert len(await ledger(database)) == 3
 
 
 async def test_regions_share_a_commit_and_not_a_fate(database):
-    shut_out, owner = await Keeper.claim(database), await Keeper.claim(database, name="mill")
+    shut_out, owner = (
+        await RecordedHarness.claim(database),
+        await RecordedHarness.claim(database, name="mill"),
+    )
     await database.execute("UPDATE fog_regions SET epoch = 9 WHERE region = 'plant'")
     shut_out.allocate(), owner.allocate()
     assert await database.write([shut_out.next_write(), owner.next_write()]) == {"mill"}
@@ -101,16 +108,16 @@ async def test_regions_share_a_commit_and_not_a_fate(database):
 
 
 async def test_pruning_takes_old_declines_and_keeps_the_ledger(database):
-    keeper = await Keeper.claim(database)
-    trade(keeper)
+    recorded = await RecordedHarness.claim(database)
+    trade(recorded)
     for _ in range(4500):
-        keeper.allocate(IDLE_MS)
-    keeper.wait(10), keeper.wait(700)
-    keeper.allocate(IDLE_MS, request_id="remembered")
-    await keeper.commit()
+        recorded.allocate(IDLE_MS)
+    recorded.wait(10), recorded.wait(700)
+    recorded.allocate(IDLE_MS, request_id="remembered")
+    await recorded.commit()
 
     async def prune(before):
-        await keeper.journal.prune("plant", before, keeper.allocator.progress())
+        await recorded.journal.prune("plant", before, recorded.allocator.progress())
         return await database.fetch("SELECT request_id FROM fog_declines")
 
     assert len(await prune(START)) == 4503
@@ -121,9 +128,9 @@ async def test_pruning_takes_old_declines_and_keeps_the_ledger(database):
 
 
 async def test_the_ledger_is_read_beside_the_writer_by_period_and_gateway(state, database):
-    keeper = await Keeper.claim(database)
-    live = trade(keeper)
-    await keeper.commit()
+    recorded = await RecordedHarness.claim(database)
+    live = trade(recorded)
+    await recorded.commit()
     async with database_at(state, writable=False) as reader:
         rows = await ledger(reader)
         assert [row.end_reason for row in rows] == ["released", None, "cancelled"]
@@ -134,10 +141,10 @@ async def test_the_ledger_is_read_beside_the_writer_by_period_and_gateway(state,
 
 
 async def test_the_trace_has_declines_and_the_holds_of_ended_leases(database):
-    keeper = await Keeper.claim(database)
-    trade(keeper)
-    await keeper.commit()
-    rows = [row async for row in books.trace(database, None, books.Period())]
+    recorded = await RecordedHarness.claim(database)
+    trade(recorded)
+    await recorded.commit()
+    rows = [row async for row in trace_rows(database, None, Period())]
     assert [(row.outcome, row.hold_s) for row in rows] == [
         ("granted", 3),
         ("granted", None),
@@ -148,18 +155,18 @@ async def test_the_trace_has_declines_and_the_holds_of_ended_leases(database):
 
 
 async def test_the_audit_follows_reloads_and_nodes_under_every_policy(database):
-    keeper = await Keeper.claim(database)
-    trade(keeper)
-    keeper.node_says("near", Up())
+    recorded = await RecordedHarness.claim(database)
+    trade(recorded)
+    recorded.node_says("near", Up())
     for policy in ("window", "steady"):
         for deadlines in ("soft", "hard"):
-            keeper.handle(configure(policy=policy, deadlines=deadlines, vmis=REGION.vmis[::2]))
-            keeper.wait(500)
-            keeper.ask(Quote(request_id="q", deadline_ms=URGENT_MS))
-            keeper.ask(
-                Release(lease_id=keeper.allocate(0.5 if deadlines == "hard" else 0.1).lease_id)
+            recorded.handle(configure(policy=policy, deadlines=deadlines, vmis=REGION.vmis[::2]))
+            recorded.wait(500)
+            recorded.ask(Quote(request_id="q", deadline_ms=URGENT_MS))
+            recorded.ask(
+                Release(lease_id=recorded.allocate(0.5 if deadlines == "hard" else 0.1).lease_id)
             )
-    await keeper.commit()
+    await recorded.commit()
     found = (await audit(database))["plant"]
     assert (found.granted, found.declined, found.differences) == (7, 2, [])
 
@@ -177,9 +184,9 @@ async def test_the_audit_follows_reloads_and_nodes_under_every_policy(database):
     ],
 )
 async def test_the_audit_reports_a_changed_record(database, tampering, request_id, expected):
-    keeper = await Keeper.claim(database)
-    trade(keeper)
-    await keeper.commit()
+    recorded = await RecordedHarness.claim(database)
+    trade(recorded)
+    await recorded.commit()
     await database.execute(f"UPDATE {tampering}")
     [difference] = (await audit(database))["plant"].differences
     assert difference.request_id == request_id
@@ -196,9 +203,9 @@ async def test_a_later_format_is_refused(state, writable):
 
 async def test_a_migration_runs_once_and_keeps_the_records(state, monkeypatch):
     async with database_at(state, writable=True) as database:
-        keeper = await Keeper.claim(database)
-        trade(keeper)
-        await keeper.commit()
+        recorded = await RecordedHarness.claim(database)
+        trade(recorded)
+        await recorded.commit()
     step = ("ALTER TABLE fog_leases ADD COLUMN note TEXT",)
     monkeypatch.setattr(schema, "MIGRATIONS", (*schema.MIGRATIONS, step))
     with pytest.raises(BadInputError, match="run `fogbroker serve` once"):

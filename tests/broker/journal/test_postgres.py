@@ -5,7 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from broker.errors import BadInputError, RunFailedError
-from broker.journal.database import PAGE_ROWS, JournalUnavailableError, database_at
+from broker.journal.connect import database_at
+from broker.journal.database import PAGE_ROWS, JournalUnavailableError
 from broker.journal.sharing import fair_owners
 from tests.servers.waiting import eventually_async
 

@@ -7,15 +7,15 @@ from pathlib import Path
 
 import pytest
 
-from broker.audit import audit
+from broker.accounting.audit import audit
 from broker.errors import BadInputError, RunFailedError
 from broker.journal import sqlite
+from broker.journal.connect import database_at
 from broker.journal.copying import back_up, migrate
-from broker.journal.database import database_at
 from broker.journal.schema import current_format
 from fogwire.messages import Cancelled, Released
-from tests.broker.allocator.desk import START
-from tests.broker.journal.keeper import Keeper, trade
+from tests.broker.allocator.harness import START
+from tests.broker.journal.harness import RecordedHarness, trade
 from tests.broker.journal.test_journal import SETTINGS, ledger
 
 RELEASED_FORMATS = Path(__file__).with_name("formats")
@@ -39,7 +39,7 @@ async def test_commits_are_fully_synced_to_a_write_ahead_log(path):
 async def test_a_slow_disk_does_not_hold_up_the_event_loop(path, monkeypatch):
     monkeypatch.setattr(sqlite, "_QUICK_COMMIT_S", 0)
     async with writer(path) as database:
-        keeper, loop_turned, waited = await Keeper.claim(database), threading.Event(), []
+        recorded, loop_turned, waited = await RecordedHarness.claim(database), threading.Event(), []
         loop = asyncio.get_running_loop()
 
         def stall(statement):
@@ -48,8 +48,8 @@ async def test_a_slow_disk_does_not_hold_up_the_event_loop(path, monkeypatch):
                 waited.append(loop_turned.wait(30))
 
         database._connection.set_trace_callback(stall)
-        keeper.allocate()
-        await keeper.commit()
+        recorded.allocate()
+        await recorded.commit()
         assert (waited, len(await ledger(database))) == ([True], 1)
 
 
@@ -80,23 +80,23 @@ async def test_a_file_that_is_not_ours_to_open_is_left_untouched(path, script, c
 async def test_a_backup_beside_the_writer_can_be_served(path):
     copy = path.with_name("copy.db")
     async with writer(path) as database:
-        keeper = await Keeper.claim(database)
-        live = trade(keeper)
-        await keeper.commit()
+        recorded = await RecordedHarness.claim(database)
+        live = trade(recorded)
+        await recorded.commit()
         await back_up(str(path), copy)
         with pytest.raises(BadInputError, match="already exists"):
             await back_up(str(path), copy)
     async with writer(copy) as restored:
-        assert (await Keeper.claim(restored)).live == {live.lease_id}
+        assert (await RecordedHarness.claim(restored)).live == {live.lease_id}
 
 
 async def test_a_journal_moves_into_postgresql_whole_and_once(path, postgres):
     async with writer(path) as source:
-        keeper = await Keeper.claim(source)
-        trade(keeper)
+        recorded = await RecordedHarness.claim(source)
+        trade(recorded)
         for _ in range(4500):
-            keeper.allocate()
-        await keeper.commit(positions={"topic": 3})
+            recorded.allocate()
+        await recorded.commit(positions={"topic": 3})
         with pytest.raises(RunFailedError, match="in use"):
             await migrate(str(path), postgres.url)
     assert (await migrate(str(path), postgres.url))["declines"] == 4502
@@ -105,7 +105,9 @@ async def test_a_journal_moves_into_postgresql_whole_and_once(path, postgres):
     async with writer(path) as source, writer(postgres.url) as target:
         assert target.journal_id == source.journal_id
         assert await ledger(target) == await ledger(source)
-        assert (await Keeper.claim(target)).claimed == (await Keeper.claim(source)).claimed
+        assert (await RecordedHarness.claim(target)).claimed == (
+            await RecordedHarness.claim(source)
+        ).claimed
 
 
 @pytest.mark.parametrize("number", range(1, current_format() + 1))
@@ -121,14 +123,14 @@ async def test_a_journal_of_each_released_format_opens_whole(path, number):
         ]
         found = (await audit(database))["plant"]
         assert (found.granted, found.declined, found.differences) == (3, 2, [])
-        keeper = await Keeper.claim(database, START + 100, **SETTINGS)
-        assert keeper.live == {rows[1].lease_id}
-        assert keeper.claimed.positions == {"fog.plant.requests": 7}
-        assert len(keeper.claimed.outbox) == 1
-        assert {n: (r.state, r.seq) for n, r in keeper.allocator.state.nodes.items()} == {
+        recorded = await RecordedHarness.claim(database, START + 100, **SETTINGS)
+        assert recorded.live == {rows[1].lease_id}
+        assert recorded.claimed.positions == {"fog.plant.requests": 7}
+        assert len(recorded.claimed.outbox) == 1
+        assert {n: (r.state, r.seq) for n, r in recorded.allocator.state.nodes.items()} == {
             "near": ("draining", 4),
             "far": ("down", 2),
         }
-        assert isinstance(keeper.allocate(request_id="released", max_price=1e6), Released)
-        assert isinstance(keeper.allocate(request_id="never asked"), Cancelled)
-        await keeper.commit()
+        assert isinstance(recorded.allocate(request_id="released", max_price=1e6), Released)
+        assert isinstance(recorded.allocate(request_id="never asked"), Cancelled)
+        await recorded.commit()

@@ -3,7 +3,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.broker.service.outsider import Outsider
+from tests.broker.service.raw_client import RawClient
 
 FLEET = """
 [regions.{region}.demand]
@@ -44,6 +44,6 @@ def config(tmp_path, region):
 
 
 @pytest.fixture
-def outsider(region):
+def raw_client(region):
     with ExitStack() as clients:
-        yield lambda port, name=region: clients.enter_context(Outsider(port, name))
+        yield lambda port, name=region: clients.enter_context(RawClient(port, name))

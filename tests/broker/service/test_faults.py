@@ -9,11 +9,11 @@ from signal import SIGCONT, SIGSTOP
 import pytest
 
 import fogwire
-from broker.service import tenure
+from broker.pipeline import pipeline
 from broker.service.service import Service
 from fogwire.servers import MqttServer
-from tests.broker.service.outsider import IDLE_MS, fogbroker, ledger
-from tests.broker.service.trial import BUSY_REGION, Trial
+from tests.broker.service.background_load import BUSY_REGION, BackgroundLoad
+from tests.broker.service.raw_client import IDLE_MS, fogbroker, ledger
 from tests.servers.mosquitto import Mosquitto
 from tests.servers.waiting import eventually, eventually_async
 
@@ -31,7 +31,7 @@ def test_twenty_sigkills_under_load_lose_nothing(serve, mosquitto, region, tmp_p
     path = tmp_path / "busy.toml"
     path.write_text(BUSY_REGION.format(region=region))
     service, chance = serve(path, mqtt=mosquitto.url), random.Random(1)
-    with Trial(path, "--mqtt", mosquitto.url) as trial:
+    with BackgroundLoad(path, "--mqtt", mosquitto.url) as load:
         for _ in range(KILLS):
             enough = chance.randrange(5, 150)
             eventually(
@@ -39,7 +39,7 @@ def test_twenty_sigkills_under_load_lose_nothing(serve, mosquitto, region, tmp_p
             )
             service.kill()
             service.start()
-        trial.reckon(service)
+        load.reckon(service)
 
 
 async def test_mosquitto_returns_without_its_sessions_after_the_time_to_live(
@@ -65,11 +65,11 @@ async def test_mosquitto_returns_without_its_sessions_after_the_time_to_live(
 
 
 @pytest.mark.parametrize("frozen", ["service", "mosquitto"])
-def test_a_freeze_is_not_the_holders_fault(serve, config, private, outsider, frozen):
+def test_a_freeze_is_not_the_holders_fault(serve, config, private, raw_client, frozen):
     mosquitto = private(Mosquitto())
     service, client = (
         serve(config('lease_ttl = "3s"'), mqtt=mosquitto.url),
-        outsider(mosquitto.port),
+        raw_client(mosquitto.port),
     )
     grant = client.allocate()
     victim, thaw_at = {"service": service, "mosquitto": mosquitto}[frozen], time.monotonic() + 5
@@ -80,8 +80,8 @@ def test_a_freeze_is_not_the_holders_fault(serve, config, private, outsider, fro
     assert client.ask(type="renew", lease_id=grant["lease_id"])["type"] == "renewed"
 
 
-def test_a_full_disk_announces_nothing_until_there_is_room(serve, config, mosquitto, outsider):
-    service, client = serve(config(), mqtt=mosquitto.url), outsider(mosquitto.port)
+def test_a_full_disk_announces_nothing_until_there_is_room(serve, config, mosquitto, raw_client):
+    service, client = serve(config(), mqtt=mosquitto.url), raw_client(mosquitto.port)
     set_disk_full(service, True)
     client.publish("requests/g", request_id="r", deadline_ms=0.01)
     eventually(lambda: service.metric("fogbroker_journal_errors_total") >= 3)
@@ -95,8 +95,10 @@ def test_a_full_disk_announces_nothing_until_there_is_room(serve, config, mosqui
     assert [row["lease_id"] for row in ledger(service)] == [grant["lease_id"]]
 
 
-def test_a_backlog_past_the_limit_is_shed_but_for_its_releases(serve, config, mosquitto, outsider):
-    service, client = serve(config(), mqtt=mosquitto.url), outsider(mosquitto.port)
+def test_a_backlog_past_the_limit_is_shed_but_for_its_releases(
+    serve, config, mosquitto, raw_client
+):
+    service, client = serve(config(), mqtt=mosquitto.url), raw_client(mosquitto.port)
     grant = client.allocate()
     set_disk_full(service, True)
     for number in range(13_000):
@@ -115,9 +117,9 @@ def test_a_backlog_past_the_limit_is_shed_but_for_its_releases(serve, config, mo
 
 
 def test_a_restored_backup_tells_nodes_to_drop_what_it_never_knew(
-    serve, config, mosquitto, outsider, tmp_path
+    serve, config, mosquitto, raw_client, tmp_path
 ):
-    service, client = serve(config(), mqtt=mosquitto.url), outsider(mosquitto.port)
+    service, client = serve(config(), mqtt=mosquitto.url), raw_client(mosquitto.port)
     known = client.allocate()
     fogbroker("backup", tmp_path / "copy.db", "--state", service.state)
     client.allocate()
@@ -131,7 +133,7 @@ async def test_a_task_that_dies_ends_the_service(config, mosquitto, tmp_path, mo
     async def broken(self):
         raise ZeroDivisionError
 
-    monkeypatch.setattr(tenure.Tenure, "_prune", broken)
+    monkeypatch.setattr(pipeline.Pipeline, "_prune", broken)
     server = MqttServer.from_url(mosquitto.url, {})
     async with Service(config(), [server], str(tmp_path / "journal.db")) as service:
         with pytest.raises(ExceptionGroup) as crash:

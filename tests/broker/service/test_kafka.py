@@ -3,7 +3,7 @@
 import json
 import subprocess
 
-from tests.broker.service.outsider import ledger
+from tests.broker.service.raw_client import ledger
 from tests.servers.machine import program
 from tests.servers.waiting import eventually
 
@@ -63,9 +63,9 @@ def test_a_new_deployment_does_not_grant_the_old_backlog(serve, config, kafka, r
     assert [row["request_id"] for row in ledger(service)] == ["new"]
 
 
-def test_both_transports_serve_one_region(serve, config, kafka, mosquitto, outsider, region):
+def test_both_transports_serve_one_region(serve, config, kafka, mosquitto, raw_client, region):
     service = serve(config(), mqtt=mosquitto.url, kafka=kafka.address)
-    client, kcat = outsider(mosquitto.port), Kcat(kafka, region)
+    client, kcat = raw_client(mosquitto.port), Kcat(kafka, region)
     kcat.send("status", "near", type="down")
     eventually(lambda: service.metric("fogbroker_ignored_messages_total", reason="wrong_transport"))
     over_mqtt = client.allocate(request_id="r")

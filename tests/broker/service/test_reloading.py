@@ -1,7 +1,7 @@
 from signal import SIGHUP
 
 from tests.broker.service.conftest import region_text
-from tests.broker.service.outsider import fogbroker
+from tests.broker.service.raw_client import fogbroker
 from tests.servers.waiting import eventually
 
 
@@ -10,7 +10,7 @@ def reloads(service):
 
 
 def test_a_configmap_swap_changes_prices_and_drains_a_removed_vmi(
-    serve, mosquitto, outsider, region, tmp_path
+    serve, mosquitto, raw_client, region, tmp_path
 ):
     def swap(version, text):
         (tmp_path / version).mkdir()
@@ -21,7 +21,7 @@ def test_a_configmap_swap_changes_prices_and_drains_a_removed_vmi(
     swap("one", region_text(region))
     path = tmp_path / "fogbroker.toml"
     path.symlink_to("..data/fogbroker.toml")
-    service, client = serve(path, mqtt=mosquitto.url), outsider(mosquitto.port)
+    service, client = serve(path, mqtt=mosquitto.url), raw_client(mosquitto.port)
     held = client.allocate()
     swap("two", region_text(region, "price_scale = 100").replace("a = 0.25, ", ""))
     eventually(lambda: reloads(service), timeout_s=90)
@@ -35,8 +35,8 @@ def test_a_configmap_swap_changes_prices_and_drains_a_removed_vmi(
     eventually(lambda: reloads(service) == 2)
 
 
-def test_a_bad_file_is_reported_and_the_old_one_stays(serve, config, mosquitto, outsider):
-    service, client = serve(config(), mqtt=mosquitto.url), outsider(mosquitto.port)
+def test_a_bad_file_is_reported_and_the_old_one_stays(serve, config, mosquitto, raw_client):
+    service, client = serve(config(), mqtt=mosquitto.url), raw_client(mosquitto.port)
     config("lease_tll = 1")
     eventually(lambda: service.metric("fogbroker_config_ok") == 0)
     assert "lease_ttl" in service.status()["configuration"]["error"]
@@ -47,10 +47,10 @@ def test_a_bad_file_is_reported_and_the_old_one_stays(serve, config, mosquitto, 
 
 
 def test_a_region_can_come_and_can_go_once_it_has_no_leases(
-    serve, config, mosquitto, outsider, region
+    serve, config, mosquitto, raw_client, region
 ):
     path, other = config(), f"{region}-2"
-    service, client = serve(path, mqtt=mosquitto.url), outsider(mosquitto.port, other)
+    service, client = serve(path, mqtt=mosquitto.url), raw_client(mosquitto.port, other)
     config(more=region_text(other))
     eventually(lambda: service.metric("fogbroker_transport_up", region=other))
     grant = client.allocate()
@@ -71,9 +71,9 @@ def test_a_region_can_come_and_can_go_once_it_has_no_leases(
     assert service.ready()
 
 
-def test_a_restart_with_a_changed_fleet_keeps_the_leases(serve, config, mosquitto, outsider):
+def test_a_restart_with_a_changed_fleet_keeps_the_leases(serve, config, mosquitto, raw_client):
     path = config()
-    service, client = serve(path, mqtt=mosquitto.url), outsider(mosquitto.port)
+    service, client = serve(path, mqtt=mosquitto.url), raw_client(mosquitto.port)
     held = client.allocate()
     service.kill()
     path.write_text(path.read_text().replace("nodes.near", "nodes.new"))

@@ -4,8 +4,8 @@ from signal import SIGCONT, SIGKILL, SIGSTOP, SIGTERM
 
 import pytest
 
+from tests.broker.service.background_load import BUSY_REGION, BackgroundLoad
 from tests.broker.service.conftest import region_text
-from tests.broker.service.trial import BUSY_REGION, Trial
 from tests.servers.postgres import Postgres
 from tests.servers.waiting import eventually
 
@@ -41,7 +41,7 @@ def test_a_standby_takes_over_from_a_stopped_a_killed_and_a_frozen_owner(
     )
     replicas = [serve(busy, state=postgres.url, **{transport: address}) for _ in range(2)]
     assert [owned(replica) for replica in replicas] == [1, 0]
-    with Trial(busy, f"--{transport}", address) as trial:
+    with BackgroundLoad(busy, f"--{transport}", address) as load:
         for signal in (SIGTERM, SIGKILL, SIGSTOP):
             owner = busy_owner(replicas)
             owner.signal(signal)
@@ -52,26 +52,26 @@ def test_a_standby_takes_over_from_a_stopped_a_killed_and_a_frozen_owner(
             else:
                 assert owner.wait() == (0 if signal == SIGTERM else -SIGKILL)
                 owner.start()
-        trial.reckon(replicas[0])
+        load.reckon(replicas[0])
     assert postgres.password not in replicas[0].log() + replicas[0].get("/status")[1]
 
 
 def test_losing_postgresql_pauses_decisions_and_loses_none(serve, busy, private, mosquitto):
     postgres = private(Postgres())
     replicas = [serve(busy, state=postgres.url, mqtt=mosquitto.url) for _ in range(2)]
-    with Trial(busy, "--mqtt", mosquitto.url) as trial:
+    with BackgroundLoad(busy, "--mqtt", mosquitto.url) as load:
         busy_owner(replicas)
         postgres.kill()
         eventually(lambda: not any(replica.ready() or owned(replica) for replica in replicas))
         postgres.start()
         busy_owner(replicas)
         eventually(lambda: all(replica.ready() for replica in replicas))
-        trial.reckon(replicas[0])
+        load.reckon(replicas[0])
 
 
 def test_a_restart_of_kafka_loses_nothing(serve, busy, postgres, kafka):
     replicas = [serve(busy, state=postgres.url, kafka=kafka.address) for _ in range(2)]
-    with Trial(busy, "--kafka", kafka.address) as trial:
+    with BackgroundLoad(busy, "--kafka", kafka.address) as load:
         owner = busy_owner(replicas)
         kafka.stop()
         try:
@@ -79,7 +79,7 @@ def test_a_restart_of_kafka_loses_nothing(serve, busy, postgres, kafka):
         finally:
             kafka.start()
         busy_owner(replicas)
-        trial.reckon(owner)
+        load.reckon(owner)
     assert all(len(r.events()) == len(r.log().splitlines()) for r in replicas)
 
 

@@ -9,18 +9,18 @@ from signal import SIGINT, SIGTERM
 import pytest
 
 from tests.broker.service.conftest import region_text
-from tests.broker.service.outsider import IDLE_MS, fogbroker, ledger
+from tests.broker.service.raw_client import IDLE_MS, fogbroker, ledger
 from tests.servers.machine import free_port
 from tests.servers.mosquitto import Mosquitto
 from tests.servers.waiting import eventually
 
 
 def test_a_gateway_gets_what_the_table_gives_and_the_books_add_up(
-    serve, config, mosquitto, outsider, region
+    serve, config, mosquitto, raw_client, region
 ):
     path = config("cloud_fallback = true\nprice_scale = 2.5")
     rows = json.loads(fogbroker("table", path, "--json").stdout)["rows"]
-    service, client = serve(path, mqtt=mosquitto.url), outsider(mosquitto.port)
+    service, client = serve(path, mqtt=mosquitto.url), raw_client(mosquitto.port)
 
     for row in rows:
         quote = client.ask(type="quote", deadline_ms=row["max_deadline_ms"])
@@ -65,10 +65,10 @@ def test_a_gateway_gets_what_the_table_gives_and_the_books_add_up(
     assert "in use by another fogbroker" in second.stderr
 
 
-def test_bad_messages_are_answered_counted_and_disturb_nothing(serve, config, private, outsider):
+def test_bad_messages_are_answered_counted_and_disturb_nothing(serve, config, private, raw_client):
     # On stock settings, twenty messages that were never acknowledged would stop the service.
     mosquitto = private(Mosquitto(tuned=False))
-    client = outsider(mosquitto.port)
+    client = raw_client(mosquitto.port)
     client.publish("requests/g", request_id="retained", deadline_ms=0.01, retain=True)
     client.publish("status/near", type="down", retain=True).wait_for_publish()
     service = serve(config(), mqtt=mosquitto.url)
@@ -88,26 +88,28 @@ def test_bad_messages_are_answered_counted_and_disturb_nothing(serve, config, pr
     assert 1 <= service.log().count('"bad message"') <= 10
 
 
-def test_regions_share_a_process_and_nothing_else(serve, config, mosquitto, outsider, region):
+def test_regions_share_a_process_and_nothing_else(serve, config, mosquitto, raw_client, region):
     serve(config(more=region_text(f"{region}-2")), mqtt=mosquitto.url)
-    clients = outsider(mosquitto.port), outsider(mosquitto.port, f"{region}-2")
+    clients = raw_client(mosquitto.port), raw_client(mosquitto.port, f"{region}-2")
     first, second = (client.allocate(request_id="r") for client in clients)
     assert (first["vmi"], first["price"]) == (second["vmi"], second["price"])
     assert clients[1].ask(type="release", lease_id=first["lease_id"])["code"] == "unknown_lease"
 
 
-def test_separate_deployments_do_not_throw_each_other_off(serve, config, mosquitto, outsider):
+def test_separate_deployments_do_not_throw_each_other_off(serve, config, mosquitto, raw_client):
     path = config()
     services = [serve(path, mqtt=mosquitto.url, state=path.with_name(n)) for n in ("1.db", "2.db")]
-    client = outsider(mosquitto.port)
+    client = raw_client(mosquitto.port)
     client.allocate(request_id="r")
     client.wait_for("decisions/g", 2, request_id="r")
     assert [service.log().count('"connected"') for service in services] == [1, 1]
 
 
-def test_leases_expire_and_a_node_that_goes_down_loses_its_own(serve, config, mosquitto, outsider):
+def test_leases_expire_and_a_node_that_goes_down_loses_its_own(
+    serve, config, mosquitto, raw_client
+):
     service = serve(config('lease_ttl = "3s"\nnode_grace = "100ms"'), mqtt=mosquitto.url)
-    client = outsider(mosquitto.port)
+    client = raw_client(mosquitto.port)
     client.publish("status/near", type="draining")
     on_far = client.allocate()
     client.publish("status/far", type="down")
@@ -120,12 +122,12 @@ def test_leases_expire_and_a_node_that_goes_down_loses_its_own(serve, config, mo
 
 
 @pytest.mark.parametrize("signal", [SIGTERM, SIGINT])
-def test_with_no_transport_it_serves_its_own_and_stops_cleanly(serve, config, outsider, signal):
+def test_with_no_transport_it_serves_its_own_and_stops_cleanly(serve, config, raw_client, signal):
     port = free_port()
     # Kubernetes makes up such variables for a Service named fogbroker.
     injected = {"FOGBROKER_PORT": "tcp://127.0.0.1:1", "FOGBROKER_MQTT_PORT": "tcp://127.0.0.1:1"}
     service = serve(config(), args=["--embedded-port", str(port)], env=injected)
-    assert outsider(port).allocate()["type"] == "granted"
+    assert raw_client(port).allocate()["type"] == "granted"
     service.signal(signal)
     assert service.wait() == 0
     assert [event["event"] for event in service.events()][-1] == "stopped"
@@ -162,12 +164,12 @@ def test_bad_flags_get_a_plain_error(config, mosquitto, tmp_path):
 
 
 def test_long_lists_neither_swell_a_batch_nor_block_the_region(
-    serve, config, private, outsider, region
+    serve, config, private, raw_client, region
 ):
     mosquitto, path = private(Mosquitto(settings="max_packet_size 100000")), config()
     many = ", ".join(f"v{number} = 0.5" for number in range(500))
     path.write_text(path.read_text().replace("a = 0.5", many))
-    service, client = serve(path, mqtt=mosquitto.url), outsider(mosquitto.port)
+    service, client = serve(path, mqtt=mosquitto.url), raw_client(mosquitto.port)
 
     def take(count, prefix):
         for number in range(count):

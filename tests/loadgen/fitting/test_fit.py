@@ -4,7 +4,7 @@ import pytest
 from broker.config.reader import read_config
 from broker.errors import BadInputError
 from loadgen.fitting.fit import fit_trace
-from loadgen.traffic import poisson_traffic
+from loadgen.traffic.traffic import poisson_traffic
 from tests.loadgen.regions import region_of, trace_of
 
 DAY_S = 86_400

@@ -6,14 +6,14 @@ from collections import Counter
 
 from aiohttp import web
 
-from tests.fogwire.region import Script, grant
+from tests.fogwire.region import FakeBroker, grant
 from tests.servers.machine import LOOPBACK, free_port
 
 VICTIM = "3"
 """The request that a fault falls on, where it falls on one."""
 
 
-class FaultyBroker(Script):
+class FaultyBroker(FakeBroker):
     def __init__(self, address, fault=None):
         super().__init__(address)
         self.fault = fault

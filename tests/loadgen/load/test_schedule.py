@@ -6,7 +6,7 @@ from broker.config.reader import read_config
 from broker.sheets.format import SheetFormat
 from loadgen.load.schedule import Shape, make_schedule
 from loadgen.scenarios import example_path
-from loadgen.traces import read_trace
+from loadgen.traffic.traces import read_trace
 
 (FACTORY,) = read_config(example_path("factory")).values()
 

@@ -1,7 +1,7 @@
 import pytest
 
 from loadgen.paper.experiments import FAMILIES, cutoff_curves, one_vmi, paper_region, with_eta
-from loadgen.traffic import poisson_traffic
+from loadgen.traffic.traffic import poisson_traffic
 
 
 def test_a_moving_cutoff_beats_the_best_fixed_barrier():

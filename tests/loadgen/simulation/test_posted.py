@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from broker.planning import market_of
+from broker.config.market import market_of
 from loadgen.simulation.posted import PostedPrice, best_price
 from policy.strategies import DECLINED, Requests
 from tests.loadgen.regions import region_of

@@ -8,7 +8,7 @@ import pytest
 from broker.config.reader import read_config
 from fogwire import Gateway, Granted
 from loadgen.scenarios import example_path
-from loadgen.traffic import poisson_traffic
+from loadgen.traffic.traffic import poisson_traffic
 from tests.fogcli.in_process import fogbroker
 
 SHORT_WINDOWS = """

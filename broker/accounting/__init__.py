@@ -1,0 +1,1 @@
+"""What people read from the journal: the ledger, the trace and the audit."""

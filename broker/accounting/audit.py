@@ -1,0 +1,155 @@
+"""The audit: every recorded decision is taken again, from the state that the journal shows."""
+
+import asyncio
+import math
+from collections.abc import Hashable
+from datetime import UTC, datetime
+
+import msgspec
+from msgspec import Struct
+
+from broker.allocator.inventory import Inventory
+from broker.allocator.records import Change, Decline, Lease, Setup
+from broker.journal.database import Database
+from broker.journal.history import history, recorded_regions
+from broker.planning.plans import build_plan
+from policy import Plan
+
+MOST_LISTED = 100
+_TOLERANCE = 1e-6
+"""Of a price, relatively. Tables built by another release of numpy or scipy differ by less."""
+
+
+class Difference(Struct):
+    serial: int
+    at: datetime
+    gateway: str
+    request_id: str
+    recorded: str
+    expected: str
+
+
+class RegionAudit(Struct):
+    granted: int = 0
+    declined: int = 0
+    revenue: float = 0.0
+    difference_count: int = 0
+    differences: list[Difference] = []
+    """The first `MOST_LISTED`."""
+
+
+async def audit(database: Database, only: str | None = None) -> dict[str, RegionAudit]:
+    plans: dict[Hashable, Plan] = {}
+    audits = {}
+    for region, progress in (await recorded_regions(database, only)).items():
+        replay = _Replay(plans)
+        async for serial, record in history(database, region, progress.serial):
+            if isinstance(record, Change):
+                await replay.change(record)
+            elif isinstance(record, Lease) and serial == record.end_serial:
+                replay.end(record)
+            else:
+                replay.decide(record)
+        audits[region] = replay.result
+    return audits
+
+
+class _Replay:
+    """It follows what was recorded, right or wrong, so one fault is reported once."""
+
+    def __init__(self, plans: dict[Hashable, Plan]) -> None:
+        self.result = RegionAudit()
+        self._plans = plans
+        self._inventory: Inventory | None = None
+        self._out_of_service: set[str] = set()
+
+    async def change(self, change: Change) -> None:
+        inventory = self._inventory
+        if change.node is not None:
+            up = change.body == "up"
+            (self._out_of_service.discard if up else self._out_of_service.add)(change.node)
+            if inventory is not None:
+                inventory.set_in_service(change.node, up)
+            return
+        setup = msgspec.json.decode(change.body, type=Setup)
+        key = setup.config.plan_key(), msgspec.json.encode(setup.tuning)
+        if key not in self._plans:
+            if len(self._plans) >= 4:
+                del self._plans[next(iter(self._plans))]
+            self._plans[key] = await asyncio.to_thread(build_plan, setup.config, setup.tuning)
+        leases = inventory.leases.values() if inventory else ()
+        self._inventory = Inventory(
+            setup.config, self._plans[key], setup.window_start, leases, self._out_of_service
+        )
+
+    def end(self, lease: Lease) -> None:
+        if self._inventory is not None and lease.lease_id in self._inventory.leases:
+            self._inventory.remove(lease)
+
+    def decide(self, record: Lease | Decline) -> None:
+        result, inventory = self.result, self._inventory
+        if isinstance(record, Lease):
+            result.granted += 1
+            result.revenue += record.price
+        else:
+            result.declined += 1
+        if inventory is None:
+            self._differ(record, "a configuration before it")
+            return
+        if expected := _disagreement(inventory, record):
+            self._differ(record, expected)
+        if isinstance(record, Lease) and _clash(inventory, record) is None:
+            inventory.add(record)
+
+    def _differ(self, record: Lease | Decline, expected: str) -> None:
+        self.result.difference_count += 1
+        if len(self.result.differences) < MOST_LISTED:
+            recorded = (
+                record.reason
+                if isinstance(record, Decline)
+                else _grant(record.node, record.vmi, record.price)
+            )
+            at = datetime.fromtimestamp(_time_of(record), UTC)
+            self.result.differences.append(
+                Difference(record.serial, at, record.gateway, record.request_id, recorded, expected)
+            )
+
+
+def _disagreement(inventory: Inventory, record: Lease | Decline) -> str | None:
+    """What the policy gives, if that is not what was recorded."""
+    if isinstance(record, Lease) and (clash := _clash(inventory, record)):
+        return clash
+    offer = inventory.judge(
+        record.transport,
+        record.gateway,
+        record.deadline_ms,
+        record.max_price,
+        record.valid_until,
+        _time_of(record),
+    )
+    if isinstance(offer, str):
+        return None if isinstance(record, Decline) and record.reason == offer else offer
+    vmi = inventory.config.vmis[offer.index]
+    agrees = (
+        isinstance(record, Lease)
+        and (record.node, record.vmi, record.delay_ms) == (vmi.node, vmi.name, vmi.delay_ms)
+        and math.isclose(record.price, offer.price, rel_tol=_TOLERANCE)
+        and math.isclose(record.qoe, offer.qoe, rel_tol=_TOLERANCE)
+    )
+    return None if agrees else _grant(vmi.node, vmi.name, offer.price)
+
+
+def _clash(inventory: Inventory, lease: Lease) -> str | None:
+    if lease.vmi in inventory.by_node.get(lease.node, ()):
+        return "a free VMI: this one was already leased"
+    if (lease.transport, lease.gateway, lease.request_id) in inventory.by_request:
+        return "no second lease: this request already held one"
+    return None
+
+
+def _time_of(record: Lease | Decline) -> float:
+    return record.granted_at if isinstance(record, Lease) else record.at
+
+
+def _grant(node: str, vmi: str, price: float) -> str:
+    return f"{node}/{vmi} at {price:.9g}"

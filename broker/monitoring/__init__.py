@@ -1,0 +1,1 @@
+"""What the service shows over HTTP: readiness, metrics and the status page."""

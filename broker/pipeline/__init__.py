@@ -1,0 +1,1 @@
+"""One region's work, a batch at a time: decode, decide, record, publish, acknowledge."""

@@ -1,0 +1,138 @@
+"""A region's connection to one transport: it reconnects, and knows how long it could not hear."""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from broker.pipeline.clock import Clock
+from broker.pipeline.inbox import CaughtUp, Inbox, Opened
+from broker.pipeline.outbox import Outbox
+from fogwire.errors import LinkError, LinkRefusedError
+from fogwire.link import Link, Terms
+
+STALL_S = 1.0
+"""A longer gap in our own work, or in a server's answer, counts as an outage."""
+
+_LONGEST_CATCH_UP_S = 30.0
+"""A region that is offered more than it can read never catches up, and must still expire leases."""
+_FIRST_RETRY_S = 0.1
+_LAST_RETRY_S = 1.0
+_REFUSED_RETRY_S = 5.0
+
+
+class Connector:
+    """Opens the links of one transport, for every region."""
+
+    def __init__(self, link_for: Callable[[Terms], Link]) -> None:
+        self.link_for = link_for
+        self.has_worked = False
+        """Until it has, a refusal means that the settings are wrong, and ends the service."""
+
+
+class Connection:
+    def __init__(
+        self,
+        connector: Connector,
+        terms: Callable[[], Awaitable[Terms]],
+        inbox: Inbox,
+        clock: Clock,
+        log: Any,
+    ) -> None:
+        """`terms` is awaited before each connection, and raises if the region is no longer ours."""
+        self.link: Link | None = None
+        self.outbox = Outbox()
+        self.ready_link: Link | None = None
+        """The link whose opening has been recorded."""
+        self._connector = connector
+        self._terms = terms
+        self._inbox = inbox
+        self._clock = clock
+        self._log = log
+        self._deaf_since: float | None = clock.now()
+        self._paused_until = self._deaf_since
+        self._behind = asyncio.Event()
+
+    @property
+    def ready(self) -> bool:
+        link = self.link
+        return link is not None and link is self.ready_link and link.failure is None
+
+    def outage_s(self, now: float, stalled_since: float | None) -> float:
+        """How long the transport has not been heard, beyond what earlier calls gave."""
+        starts = [start for start in (self._deaf_since, stalled_since) if start is not None]
+        if self.ready:
+            self._deaf_since = None
+        if not starts:
+            return 0.0
+        seconds = now - max(min(starts), self._paused_until)
+        self._paused_until = now
+        return max(seconds, 0.0)
+
+    def ask_to_catch_up(self) -> None:
+        """A `CaughtUp` follows in the inbox, unless the link is lost first."""
+        self._behind.set()
+
+    async def run(self) -> None:
+        said, retry_s = "", _FIRST_RETRY_S
+        while True:
+            terms = await self._terms()
+            try:
+                async with self._connector.link_for(terms) as link:
+                    self._connector.has_worked = True
+                    self._log.info("connected")
+                    said, retry_s = "", _FIRST_RETRY_S
+                    await self._listen(link)
+            except LinkError as error:
+                refused = isinstance(error, LinkRefusedError)
+                if refused and not self._connector.has_worked:
+                    raise
+                if str(error) != said:
+                    said = str(error)
+                    self._log.error("cannot hear requests; trying again", cause=said)
+                await asyncio.sleep(_REFUSED_RETRY_S if refused else retry_s)
+                retry_s = min(2 * retry_s, _LAST_RETRY_S)
+
+    async def _listen(self, link: Link) -> None:
+        self.link = link
+        self.outbox.use(link)
+        self._inbox.put(Opened(link))
+        catching_up = asyncio.create_task(self._catch_up(link))
+        try:
+            while True:
+                self._inbox.put_deliveries(link, await link.receive())
+                while self._inbox.full and link.failure is None:
+                    await asyncio.sleep(0.005)
+                if catching_up.done():
+                    catching_up.result()
+        finally:
+            catching_up.cancel()
+            self.link = None
+            for address, payload in self.outbox.lose_link():
+                self._log.error(
+                    "gave up a list of leases; raise the server's limit on a message's size",
+                    to=address.name,
+                    bytes=len(payload),
+                )
+            self._went_deaf(self._last_heard(link))
+
+    async def _catch_up(self, link: Link) -> None:
+        with contextlib.suppress(LinkError):
+            while await self._behind.wait():
+                as_of, last_heard, longest_s = self._clock.now(), self._last_heard(link), 0.0
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_LONGEST_CATCH_UP_S):
+                        longest_s = await link.catch_up()
+                self._behind.clear()
+                if link.failure is not None:
+                    return
+                if longest_s > STALL_S or self._last_heard(link) < as_of - STALL_S:
+                    self._went_deaf(last_heard)
+                else:
+                    self._inbox.put(CaughtUp(link, as_of))
+
+    def _last_heard(self, link: Link) -> float:
+        return self._clock.now() - (self._clock.monotonic() - link.heard_at)
+
+    def _went_deaf(self, since: float) -> None:
+        self._deaf_since = since if self._deaf_since is None else min(self._deaf_since, since)

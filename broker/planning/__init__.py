@@ -1,0 +1,1 @@
+"""From a region's configuration to the plan that it sells by."""

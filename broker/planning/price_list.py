@@ -1,0 +1,60 @@
+"""A plan's cutoffs and prices, as `fogbroker table` prints them."""
+
+from msgspec import Struct
+
+from broker.config.model import RegionConfig
+from broker.config.units import format_duration, parse_duration
+from broker.errors import BadInputError
+from policy import Plan
+
+
+class PricedVmi(Struct, frozen=True):
+    rank: int
+    node: str
+    vmi: str
+    delay_ms: float
+    cutoff: float
+    max_deadline_ms: float
+    price: float
+
+
+class PriceList(Struct, frozen=True):
+    """A region's menu with every VMI free."""
+
+    region: str
+    policy: str
+    deadlines: str
+    at_s: float
+    expected_revenue: float
+    rows: list[PricedVmi]
+
+
+def moment_in_window(region: RegionConfig, duration: str) -> float:
+    """The seconds that `--at` names."""
+    try:
+        elapsed_s = parse_duration(duration)
+    except BadInputError as error:
+        raise BadInputError(f"--at: {error}") from error
+    if region.window_s is not None and elapsed_s > region.window_s:
+        raise BadInputError(
+            f"--at: {duration} is past the end of region {region.name}'s window, "
+            f"which lasts {format_duration(region.window_s)}"
+        )
+    return elapsed_s
+
+
+def price_list(region: RegionConfig, plan: Plan, elapsed_s: float) -> PriceList:
+    rows = [
+        PricedVmi(
+            row.index + 1,
+            vmi.node,
+            vmi.name,
+            vmi.delay_ms,
+            row.cutoff,
+            row.max_deadline_ms,
+            row.price,
+        )
+        for vmi, row in zip(region.vmis, plan.stock().menu(elapsed_s), strict=True)
+    ]
+    revenue = plan.expected_revenue(elapsed_s)
+    return PriceList(region.name, region.policy, region.deadlines, elapsed_s, revenue, rows)

@@ -1,0 +1,1 @@
+"""`fogbroker serve` as a process: signals, logs, and the built-in MQTT server."""

@@ -1,0 +1,1 @@
+"""What the tools write: files, plots and HTML reports."""

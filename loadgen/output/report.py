@@ -1,0 +1,79 @@
+"""One HTML page that needs nothing beside it: its style and its plots are inside."""
+
+import base64
+import io
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from loadgen.output.files import writing
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff;
+       max-width: 64rem; margin: 2rem auto; padding: 0 1rem; }
+h1, p { overflow-wrap: anywhere; }
+h2 { margin-top: 2.2rem; }
+.table { overflow-x: auto; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+th, td { padding: .3rem .8rem; text-align: right; border-bottom: 1px solid #ddd; }
+td:not(.left) { white-space: nowrap; }
+.left { text-align: left; }
+figure { margin: 1.5rem 0; }
+img { max-width: 100%; height: auto; }
+figcaption { color: #555; }
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+class Report:
+    """Parts appear in the order in which they are added. All text is escaped."""
+
+    def __init__(self, title: str) -> None:
+        self._title = escape(title)
+        self._parts: list[str] = []
+
+    def heading(self, text: str) -> None:
+        self._parts.append(f"<h2>{escape(text)}</h2>")
+
+    def paragraph(self, text: str) -> None:
+        self._parts.append(f"<p>{escape(text)}</p>")
+
+    def table(
+        self, headings: Sequence[str], rows: Iterable[Sequence[str]], *, left: int = 0
+    ) -> None:
+        """The first `left` columns are flush left, and the others flush right."""
+
+        def row(tag: str, cells: Sequence[str]) -> str:
+            openings = (f'{tag} class="left"' if n < left else tag for n in range(len(cells)))
+            return "".join(
+                f"<{opening}>{escape(cell)}</{tag}>"
+                for opening, cell in zip(openings, cells, strict=True)
+            )
+
+        body = "\n".join(f"<tr>{row('td', cells)}</tr>" for cells in rows)
+        self._parts.append(
+            f'<div class="table"><table>\n<thead><tr>{row("th", headings)}</tr></thead>\n'
+            f"<tbody>\n{body}\n</tbody></table></div>"
+        )
+
+    def figure(self, figure: Figure, caption: str) -> None:
+        image = io.BytesIO()
+        figure.savefig(image, format="png", dpi=150)
+        source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+        self._parts.append(
+            f'<figure><img src="{source}" width="{figure.get_figwidth() * 100:.0f}" '
+            f'alt="{escape(caption)}"><figcaption>{escape(caption)}</figcaption></figure>'
+        )
+
+    def write(self, path: Path) -> None:
+        page = (
+            '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
+            f"<title>{self._title}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n"
+            f"<h1>{self._title}</h1>\n" + "\n".join(self._parts) + "\n</body>\n</html>\n"
+        )
+        with writing(path):
+            path.write_text(page, encoding="utf-8", errors="replace")

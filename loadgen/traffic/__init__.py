@@ -1,0 +1,1 @@
+"""Requests to play: read from a trace, or drawn from a demand."""

@@ -1,0 +1,1 @@
+"""How urgent the requests are, and the best single price for them."""

@@ -1,0 +1,1 @@
+"""Seeded simulation: it picks the menu for hard deadlines, and forecasts revenue."""

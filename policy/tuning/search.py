@@ -1,0 +1,101 @@
+"""The seeded search for the hard-deadline menu that earns most in a market."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from policy.bounds import missed_shares
+from policy.market import Market
+from policy.menus.hard_cutoffs import FAMILIES, Shape
+from policy.menus.market_tables import Tables
+from policy.tuning.estimator import Estimator, effort_for
+from policy.tuning.timelines import Timeline, steady_timeline, window_timeline
+
+UNCAPPED = Shape("capped", pace=0.0)
+"""The soft cutoffs. Where no deadline binds, they are the best there is."""
+
+_SEED = 1
+_LIFTS = (1.0, 0.7, 0.35, 0.0)
+_PACES = (1.0, 1 / 4, 4.0, 1 / 16)
+_LARGEST_SIMULATED = 800
+
+
+def best_shape(tables: Tables, families: tuple[str, ...] = FAMILIES) -> Shape:
+    """Find each family's best lift and then its best pace, and let the winners race."""
+    market = tables.market
+    if _soft_is_best(market):
+        return UNCAPPED
+    if len(market.delays_ms) > _LARGEST_SIMULATED:
+        tables = Tables(_miniature(market))
+    race = _Race(tables, _timeline(tables.market), pilot=Shape(families[0], lift=0.7))
+    finalists = [shape for family in families for shape in _best_two(race, family)]
+    return race.ranked(race.ranked(finalists, rounds=2)[:2], rounds=5)[0]
+
+
+def _best_two(race: "_Race", family: str) -> list[Shape]:
+    lifts = race.ranked([Shape(family, lift=lift) for lift in _LIFTS], rounds=1)
+    # With classes, revenue is flat over wide ranges of pace. Small steps would stop there.
+    best = race.ranked([lifts[0]._replace(pace=pace) for pace in _PACES], rounds=1)[0]
+    best = race.ranked([best._replace(lift=shape.lift) for shape in lifts[:3]], rounds=1)[0]
+    near = [best._replace(pace=best.pace * factor) for factor in (1, 0.5, 2)]
+    best, runner_up = race.ranked(near, rounds=2)[:2]
+    return [best, best._replace(pace=(best.pace * runner_up.pace) ** 0.5)]
+
+
+class _Race:
+    """Compares shapes on the same runs. A round is as many runs as the budget gave the pilot."""
+
+    def __init__(self, tables: Tables, timeline: Timeline, pilot: Shape) -> None:
+        self._tables = tables
+        self._timeline = timeline
+        self._estimators: dict[Shape, Estimator] = {}
+        first, budget = self._estimator(pilot), effort_for(tables.market)
+        first.run_until(effort=budget)
+        # A large fleet's run overdraws the budget, and has so little noise that fewer will do.
+        self._runs_a_round = first.runs * min(budget / first.effort * 1.2, 1.0)
+
+    def ranked(self, shapes: list[Shape], rounds: int) -> list[Shape]:
+        runs = max(int(rounds * self._runs_a_round), 1)
+
+        def revenue(shape: Shape) -> float:
+            estimator = self._estimator(shape)
+            estimator.run_until(runs=runs)
+            return estimator.revenue(runs)
+
+        return sorted(shapes, key=revenue, reverse=True)
+
+    def _estimator(self, shape: Shape) -> Estimator:
+        if shape not in self._estimators:
+            stock = self._tables.stock(shape)
+            self._estimators[shape] = Estimator(self._tables.market, stock, self._timeline, _SEED)
+        return self._estimators[shape]
+
+
+def _soft_is_best(market: Market) -> bool:
+    """Whether nothing arrives, or no deadline binds and the soft table's suppositions hold."""
+    if market.policy == "steady":
+        arrivals = max(market.loads)
+    else:
+        arrivals = market.arrivals_left(0.0)
+        if market.mean_hold_s is not None:
+            return arrivals == 0
+    return arrivals == 0 or bool(missed_shares(market)[-1] * max(arrivals, 1.0) < 1e-3)
+
+
+def _miniature(market: Market) -> Market:
+    """An even sample of the fleet, with as many requests for each VMI."""
+    share = _LARGEST_SIMULATED / len(market.delays_ms)
+    return replace(
+        market,
+        delays_ms=tuple(market.delays_ms[int(at / share)] for at in range(_LARGEST_SIMULATED)),
+        rates_per_s=tuple(rate * share for rate in market.rates_per_s),
+    )
+
+
+def _timeline(market: Market) -> Timeline:
+    """A window, or the slice whose load is nearest to the one that a typical request meets."""
+    if market.policy == "window":
+        return window_timeline(market, 0.0, every_surge=False)
+    loads = np.array(market.loads)
+    typical = np.average(loads, weights=loads)
+    return steady_timeline(market, int(np.abs(loads - typical).argmin()))
