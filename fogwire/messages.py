@@ -1,7 +1,7 @@
 """Every message on the wire. Reasons and codes are plain strings, since new ones may be added."""
 
 from datetime import datetime
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
@@ -12,7 +12,13 @@ LeaseId = Annotated[str, Meta(min_length=1, max_length=128)]
 DeadlineMs = Annotated[
     float, Meta(ge=1e-6, le=1e9, description="The longest delay that the application can bear.")
 ]
+DelayMs = Annotated[float, Meta(ge=0, le=1e9)]
+MaxPrice = Annotated[float, Meta(ge=0)]
 Time = Annotated[datetime, Meta(tz=True)]
+Prefer = Literal["speed", "price"]
+ConnectionId = Annotated[
+    str, Meta(max_length=64, description="Tells a node's connections apart. Any new text will do.")
+]
 
 
 class Message(Struct, frozen=True, kw_only=True, omit_defaults=True, tag_field="type"):
@@ -28,8 +34,9 @@ class Allocate(Message, frozen=True, kw_only=True, tag="allocate"):
     request_id: RequestId
     deadline_ms: DeadlineMs
     task: Any = None
-    max_price: Annotated[float, Meta(ge=0)] | None = None
+    max_price: MaxPrice | None = None
     valid_until: Time | None = None
+    prefer: Prefer = "speed"
 
 
 class Quote(Message, frozen=True, kw_only=True, tag="quote"):
@@ -37,6 +44,8 @@ class Quote(Message, frozen=True, kw_only=True, tag="quote"):
 
     request_id: RequestId
     deadline_ms: DeadlineMs
+    max_price: MaxPrice | None = None
+    prefer: Prefer = "speed"
 
 
 class Release(Message, frozen=True, kw_only=True, tag="release"):
@@ -69,7 +78,7 @@ class ListLeases(Message, frozen=True, kw_only=True, tag="list"):
 
 
 class Granted(Message, frozen=True, kw_only=True, tag="granted"):
-    """The request has a VMI, and is charged `price` once."""
+    """The request has a VMI, and pays `price`: once, or for each `price_period_s` held."""
 
     request_id: str
     lease_id: str
@@ -81,6 +90,10 @@ class Granted(Message, frozen=True, kw_only=True, tag="granted"):
     qoe: float
     decided_at: Time
     expires_at: Time | None = None
+    expires_in_s: float | None = None
+    address: str | None = None
+    currency: str | None = None
+    price_period_s: float | None = None
 
 
 class Quoted(Message, frozen=True, kw_only=True, tag="quoted"):
@@ -94,6 +107,8 @@ class Quoted(Message, frozen=True, kw_only=True, tag="quoted"):
     price: float
     qoe: float
     decided_at: Time
+    currency: str | None = None
+    price_period_s: float | None = None
 
 
 class Declined(Message, frozen=True, kw_only=True, tag="declined"):
@@ -117,6 +132,15 @@ class Renewed(Message, frozen=True, kw_only=True, tag="renewed"):
     request_id: str | None = None
     lease_id: str
     expires_at: Time | None = None
+    expires_in_s: float | None = None
+
+
+class Degraded(Message, frozen=True, kw_only=True, tag="degraded"):
+    """The lease's VMI met its deadline and no longer does. The lease lives on."""
+
+    request_id: str | None = None
+    lease_id: str
+    delay_ms: float
 
 
 class Revoked(Message, frozen=True, kw_only=True, tag="revoked"):
@@ -189,21 +213,47 @@ class Sync(Message, frozen=True, kw_only=True, tag="sync"):
 
     seq: int
     leases: list[Holding]
+    cordoned: bool = False
 
 
 # From a fog node to the broker.
 
 
-class Up(Message, frozen=True, tag="up"):
-    """The node takes leases. A repeat is a heartbeat."""
+class AnnouncedVmi(Struct, frozen=True, kw_only=True, omit_defaults=True, gc=False):
+    """A VMI as its node measures it, and where to send its work."""
+
+    processing_ms: DelayMs
+    address: Annotated[str, Meta(max_length=256)] | None = None
 
 
-class Draining(Message, frozen=True, tag="draining"):
-    """The node keeps its leases and takes no more. A repeat is a heartbeat."""
+class Up(Message, frozen=True, kw_only=True, tag="up"):
+    """The node takes leases. `vmis` is its whole list; without it, this is a heartbeat."""
+
+    rtt_ms: DelayMs | None = None
+    vmis: dict[str, AnnouncedVmi] | None = None
+    connection: ConnectionId | None = None
 
 
-class Down(Message, frozen=True, tag="down"):
-    """The node is gone. This suits an MQTT last will."""
+class Draining(Message, frozen=True, kw_only=True, tag="draining"):
+    """The node keeps its leases and takes no more. Its fields are those of `up`."""
+
+    rtt_ms: DelayMs | None = None
+    vmis: dict[str, AnnouncedVmi] | None = None
+    connection: ConnectionId | None = None
+
+
+class Down(Message, frozen=True, kw_only=True, tag="down"):
+    """The node is gone, unless it has named another `connection` since. It suits a last will."""
+
+    connection: ConnectionId | None = None
+
+
+class Cordon(Message, frozen=True, tag="cordon"):
+    """The operator takes the node off sale, whatever it says itself. The answer is a `sync`."""
+
+
+class Uncordon(Message, frozen=True, tag="uncordon"):
+    """The operator lifts a cordon. The answer is a `sync`."""
 
 
 class AskSync(Message, frozen=True, tag="sync"):
@@ -225,6 +275,17 @@ class Forward(Message, frozen=True, kw_only=True, tag="forward"):
 
 
 Request = Allocate | Quote | Release | Renew | Cancel | ListLeases
-Decision = Granted | Quoted | Declined | Released | Renewed | Revoked | Cancelled | Leases | Error
+Decision = (
+    Granted
+    | Quoted
+    | Declined
+    | Released
+    | Renewed
+    | Degraded
+    | Revoked
+    | Cancelled
+    | Leases
+    | Error
+)
 NodeOrder = Assign | Revoke | Sync
-NodeStatus = Up | Draining | Down | AskSync | Release
+NodeStatus = Up | Draining | Down | AskSync | Release | Cordon | Uncordon
