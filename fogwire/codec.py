@@ -8,7 +8,17 @@ from typing import Any, Generic, TypeVar, get_args
 import msgspec
 from msgspec.json import Decoder
 
-from fogwire.messages import Decision, Error, Message, NodeOrder, NodeStatus, Request, RequestId
+from fogwire.messages import (
+    Decision,
+    Draining,
+    Error,
+    Message,
+    NodeOrder,
+    NodeStatus,
+    Request,
+    RequestId,
+    Up,
+)
 
 MAX_MESSAGE_BYTES = 64 * 1024
 MAX_DEPTH = 32
@@ -115,3 +125,17 @@ decode_request = _Reader[Request](Request, default_type="allocate").strictly
 decode_status = _Reader[NodeStatus](NodeStatus).strictly
 decode_decision = _Reader[Decision](Decision).leniently
 decode_order = _Reader[NodeOrder](NodeOrder).leniently
+
+
+def decode_heartbeat(payload: bytes) -> NodeStatus | Error:
+    """As `decode_status`, but whatever is in `rtt_ms` and `vmis` is passed over."""
+    status = decode_status(payload)
+    if isinstance(status, Up | Draining):
+        return type(status)(connection=status.connection)
+    if isinstance(status, Error) and re.search(r"at `\$\.(rtt_ms|vmis)", status.message):
+        return (
+            Up()
+            if _read_envelope(payload.removeprefix(codecs.BOM_UTF8)).type == "up"
+            else Draining()
+        )
+    return status
