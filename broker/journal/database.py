@@ -32,6 +32,8 @@ class Write:
     records: Mapping[Table, Collection[Struct]]
     confirmed: Mapping[Transport, int]
     """The outbox is emptied up to and including these numbers."""
+    forgotten: Collection[str] = ()
+    """The nodes whose rows are deleted from each of `NODE_TABLES`. None is among the records."""
 
 
 class Database(ABC):

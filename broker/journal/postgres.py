@@ -23,6 +23,7 @@ from psycopg.conninfo import conninfo_to_dict
 from broker.errors import BadInputError, RunFailedError
 from broker.journal.database import Database, JournalUnavailableError, Row, Write
 from broker.journal.schema import (
+    NODE_TABLES,
     RECORD_TABLES,
     Table,
     current_format,
@@ -54,6 +55,10 @@ def _insert(table: Table, condition: str = "true") -> str:
     )
 
 
+def _forget(table: Table) -> str:
+    return f"DELETE FROM {table.name} WHERE (region, node) IN (TABLE forgotten)"
+
+
 _IF_OWNED = "region IN (TABLE owned)"
 # One statement is one transaction and one round trip, so a frozen writer never holds a row lock.
 _WRITE = f"""
@@ -66,7 +71,10 @@ _WRITE = f"""
         USING json_populate_recordset(NULL::fog_outbox, ?::json) AS done
         WHERE old.region = done.region AND old.transport = done.transport
         AND old.number <= done.number AND old.region IN (TABLE owned)
-    ), {", ".join(f"to_{table.name} AS ({_insert(table, _IF_OWNED)})" for table in RECORD_TABLES)}
+    ), forgotten AS (
+        SELECT region, node FROM json_populate_recordset(NULL::fog_nodes, ?::json) WHERE {_IF_OWNED}
+    ), {", ".join(f"from_{table.name} AS ({_forget(table)})" for table in NODE_TABLES)},
+    {", ".join(f"to_{table.name} AS ({_insert(table, _IF_OWNED)})" for table in RECORD_TABLES)}
     TABLE owned"""
 
 # PostgreSQL's text cannot hold U+0000, and a request id can. U+FFFF, which is no character,
@@ -169,12 +177,18 @@ class PostgresDatabase(Database):
             for write in writes
             for transport, number in write.confirmed.items()
         ]
+        forgotten = [
+            {"region": write.region.region, "node": node}
+            for write in writes
+            for node in write.forgotten
+        ]
         records = (
             _json([record for write in writes for record in write.records.get(table, ())])
             for table in RECORD_TABLES
         )
         regions = _json([write.region for write in writes])
-        return {row[0] for row in await self.fetch(_WRITE, regions, _json(confirmed), *records)}
+        owned = await self.fetch(_WRITE, regions, _json(confirmed), _json(forgotten), *records)
+        return {region for (region,) in owned}
 
     async def share_out(self, wanted: Collection[str]) -> set[str]:
         if self._connection is None:

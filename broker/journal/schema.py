@@ -140,6 +140,7 @@ NODES = Table("fog_nodes", NodeRecord, ("region", "node"), ("state", "seq", "gra
 OUTBOX = Table("fog_outbox", OutboxRow, ("region", "transport", "number"))
 
 RECORD_TABLES = (LEASES, DECLINES, CANCELLATIONS, CHANGES, NODES, OUTBOX)
+NODE_TABLES = (NODES,)
 
 
 def pending_migrations(found: int, where: str) -> list[str]:

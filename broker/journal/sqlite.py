@@ -14,7 +14,13 @@ from msgspec.structs import astuple
 
 from broker.errors import BadInputError, RunFailedError
 from broker.journal.database import Database, JournalUnavailableError, Row, Write
-from broker.journal.schema import RECORD_TABLES, current_format, pending_migrations, require_current
+from broker.journal.schema import (
+    NODE_TABLES,
+    RECORD_TABLES,
+    current_format,
+    pending_migrations,
+    require_current,
+)
 
 _INSERTS = {
     table: f"INSERT INTO {table.name} ({table.columns}) "
@@ -23,6 +29,7 @@ _INSERTS = {
 }
 _ADVANCE = "UPDATE fog_regions SET progress = ?3, positions = ?4 WHERE region = ?1 AND epoch = ?2"
 _EMPTY_OUTBOX = "DELETE FROM fog_outbox WHERE region = ? AND transport = ? AND number <= ?"
+_FORGET = [f"DELETE FROM {table.name} WHERE region = ? AND node = ?" for table in NODE_TABLES]
 _WAL_BYTES = 64 * 1024 * 1024
 _QUICK_COMMIT_S = 0.005
 
@@ -89,6 +96,9 @@ class SqliteDatabase(Database):
                     accepted.add(region)
                     for transport, number in write.confirmed.items():
                         connection.execute(_EMPTY_OUTBOX, (region, transport, number))
+                    for node in write.forgotten:
+                        for statement in _FORGET:
+                            connection.execute(statement, (region, node))
                     for table, records in write.records.items():
                         connection.executemany(_INSERTS[table], map(astuple, records))
         return accepted

@@ -1,6 +1,7 @@
 """The contract of a journal, over SQLite and real PostgreSQL."""
 
 import asyncio
+from dataclasses import replace
 
 import pytest
 
@@ -85,6 +86,17 @@ async def test_a_past_epoch_can_record_nothing(database):
     assert [row.request_id for row in await ledger(database)] == ["new"]
     with pytest.raises(NotOwnerError):
         await old.journal.confirm("plant", old.claimed.epoch)
+
+
+async def test_a_node_is_forgotten_in_its_own_region_and_only_by_the_owner(database):
+    plant, mill = [await RecordedHarness.claim(database, name=name) for name in ("plant", "mill")]
+    for recorded in (plant, mill):
+        trade(recorded)
+        await recorded.commit()
+    await database.execute("UPDATE fog_regions SET epoch = 9 WHERE region = 'mill'")
+    await database.write([replace(r.next_write(), forgotten=["far"]) for r in (plant, mill)])
+    kept = await database.fetch("SELECT region, node FROM fog_nodes")
+    assert sorted(kept) == [("mill", "far"), ("mill", "near"), ("plant", "near")]
 
 
 async def test_a_batch_that_is_written_twice_counts_once(database):
