@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, Self, TypeVar
+from typing import ClassVar, Literal, Self, TypeVar, get_args
 
 from msgspec import Struct
 
@@ -27,6 +27,9 @@ _MAX_UNREAD_BYTES = 16 * 1024 * 1024
 _Result = TypeVar("_Result")
 
 Letter = tuple[Address, bytes]
+
+TroubleKind = Literal["connecting", "unreachable", "refused", "cannot_hear", "cannot_answer"]
+TROUBLE_KINDS: tuple[TroubleKind, ...] = get_args(TroubleKind)
 
 
 class Delivery(Struct, frozen=True, gc=False):

@@ -9,7 +9,7 @@ from broker.pipeline.clock import Clock
 from broker.pipeline.inbox import CaughtUp, Inbox, Opened
 from broker.pipeline.outbox import Outbox
 from fogwire.errors import LinkError, LinkRefusedError
-from fogwire.link import Link, Terms
+from fogwire.link import Link, Terms, TroubleKind
 
 STALL_S = 1.0
 """A longer gap in our own work, or in a server's answer, counts as an outage."""
@@ -44,6 +44,9 @@ class Connection:
         self.outbox = Outbox()
         self.ready_link: Link | None = None
         """The link whose opening has been recorded."""
+        self.trouble: str | None = "it has not connected yet"
+        """Why the transport cannot hear or answer, in words. None while it can."""
+        self.trouble_kind: TroubleKind | None = "connecting"
         self._connector = connector
         self._terms = terms
         self._inbox = inbox
@@ -82,11 +85,14 @@ class Connection:
                     self._connector.has_worked = True
                     self._log.info("connected")
                     said, retry_s = "", _FIRST_RETRY_S
+                    self.trouble = self.trouble_kind = None
                     await self._listen(link)
             except LinkError as error:
                 refused = isinstance(error, LinkRefusedError)
                 if refused and not self._connector.has_worked:
                     raise
+                self.trouble = str(error)
+                self.trouble_kind = "refused" if refused else "unreachable"
                 if str(error) != said:
                     said = str(error)
                     self._log.error("cannot hear requests; trying again", cause=said)
