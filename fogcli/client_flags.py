@@ -13,6 +13,8 @@ from fogcli.output import note
 if TYPE_CHECKING:
     import asyncio
 
+    from fogwire.servers import Server
+
 DEFAULT_MQTT = "mqtt://127.0.0.1:1883"
 """Where `fogbroker serve` starts its own MQTT server."""
 
@@ -40,6 +42,13 @@ def addresses(mqtt: str | None, kafka: str | None) -> dict[Literal["mqtt", "kafk
 def one_address(mqtt: str | None, kafka: str | None) -> str:
     """MQTT, where both are named."""
     return next(iter(addresses(mqtt, kafka).values()))
+
+
+def one_server(mqtt: str | None, kafka: str | None, topic_prefix: str | None) -> "Server":
+    """MQTT, where both are named."""
+    from fogwire.connection import server_at
+
+    return server_at(one_address(mqtt, kafka), topic_prefix)
 
 
 def parsed(flag: str, text: str, parse: Callable[[str], _Value]) -> _Value:

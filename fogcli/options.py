@@ -31,6 +31,15 @@ Kafka = Annotated[
         help="Kafka's bootstrap servers, separated by commas.",
     ),
 ]
+TopicPrefix = Annotated[
+    str | None,
+    Option(
+        "--topic-prefix",
+        envvar="FOGBROKER_TOPIC_PREFIX",
+        metavar="PREFIX",
+        help="What every topic begins with, such as acme/site-1/fog. By default, fog.",
+    ),
+]
 State = Annotated[
     str,
     Option(

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import dataclasses
 import logging
 import random
 from collections.abc import Callable, Sequence
@@ -19,15 +20,18 @@ _FLUSH_S = 2.0
 _log = logging.getLogger("fogwire")
 
 
-def server_at(address: str | Server) -> Server:
-    """Read `mqtt://`, `mqtts://` or `kafka://`, with the credentials in the environment."""
+def server_at(address: str | Server, topic_prefix: str | None = None) -> Server:
+    """Read `mqtt://`, `mqtts://` or `kafka://`, with the other settings in the environment.
+
+    `topic_prefix` overrides that of the environment, or of a server that is given.
+    """
     if not isinstance(address, str):
-        return address
+        return dataclasses.replace(address, topic_prefix=topic_prefix or address.topic_prefix)
     scheme = address.strip().partition("://")[0]
     if scheme == "kafka":
-        return KafkaServer.from_address(address)
+        return KafkaServer.from_address(address, topic_prefix=topic_prefix)
     if scheme in ("mqtt", "mqtts"):
-        return MqttServer.from_url(address)
+        return MqttServer.from_url(address, topic_prefix=topic_prefix)
     raise SettingsError("the server's address must start with mqtt://, mqtts:// or kafka://")
 
 

@@ -9,14 +9,29 @@ from typing import ClassVar, Self
 from urllib.parse import unquote, urlsplit
 
 from fogwire.errors import SettingsError
-from fogwire.topics import Transport
+from fogwire.topics import DEFAULT_PREFIX, Address, Transport, check_prefix
 
 _SASL_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 _SWITCHES = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Topics:
+    """The topics that one installation has on a server."""
+
+    transport: ClassVar[Transport]
+
+    topic_prefix: str = DEFAULT_PREFIX
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "topic_prefix", check_prefix(self.topic_prefix, self.transport))
+
+    def topic(self, address: Address) -> str:
+        return address.topic(self.transport, self.topic_prefix)
+
+
 @dataclass(frozen=True)
-class MqttServer:
+class MqttServer(_Topics):
     """An MQTT server, and the credentials for it."""
 
     transport: ClassVar[Transport] = "mqtt"
@@ -28,7 +43,9 @@ class MqttServer:
     tls: ssl.SSLContext | None = None
 
     @classmethod
-    def from_url(cls, url: str, environ: Mapping[str, str] = os.environ) -> Self:
+    def from_url(
+        cls, url: str, environ: Mapping[str, str] = os.environ, *, topic_prefix: str | None = None
+    ) -> Self:
         """Read `mqtt://host:port` or `mqtts://host:port`, and the `FOGBROKER_MQTT_*` variables."""
         # The messages leave the URL out, because it may hold a password.
         try:
@@ -50,6 +67,7 @@ class MqttServer:
             username=username or None,
             password=password or None,
             tls=_tls_context("FOGBROKER_MQTT", environ, secure, "an mqtts:// URL"),
+            topic_prefix=read_topic_prefix(topic_prefix, environ),
         )
 
     def __str__(self) -> str:
@@ -58,7 +76,7 @@ class MqttServer:
 
 
 @dataclass(frozen=True)
-class KafkaServer:
+class KafkaServer(_Topics):
     """A Kafka cluster, and the credentials for it."""
 
     transport: ClassVar[Transport] = "kafka"
@@ -70,7 +88,13 @@ class KafkaServer:
     tls: ssl.SSLContext | None = None
 
     @classmethod
-    def from_address(cls, address: str, environ: Mapping[str, str] = os.environ) -> Self:
+    def from_address(
+        cls,
+        address: str,
+        environ: Mapping[str, str] = os.environ,
+        *,
+        topic_prefix: str | None = None,
+    ) -> Self:
         """Read `host:port[,host:port...]`, and the `FOGBROKER_KAFKA_*` variables."""
         servers = address.strip().removeprefix("kafka://").split(",")
         bootstrap = tuple(split_address(server, "the Kafka address") for server in servers)
@@ -85,7 +109,8 @@ class KafkaServer:
         if mechanism and not (username and password):
             raise SettingsError("SASL needs FOGBROKER_KAFKA_USERNAME and FOGBROKER_KAFKA_PASSWORD")
         tls = _tls_context("FOGBROKER_KAFKA", environ, secure, "FOGBROKER_KAFKA_TLS=true")
-        return cls(bootstrap, mechanism, username, password, tls)
+        prefix = read_topic_prefix(topic_prefix, environ)
+        return cls(bootstrap, mechanism, username, password, tls, topic_prefix=prefix)
 
     def __str__(self) -> str:
         return ",".join(
@@ -94,6 +119,11 @@ class KafkaServer:
 
 
 Server = MqttServer | KafkaServer
+
+
+def read_topic_prefix(given: str | None, environ: Mapping[str, str] = os.environ) -> str:
+    """The prefix that was given, or else the environment's, or else the default."""
+    return given or environ.get("FOGBROKER_TOPIC_PREFIX") or DEFAULT_PREFIX
 
 
 def split_address(address: str, what: str) -> tuple[str, int]:

@@ -5,14 +5,16 @@ import socket
 from collections.abc import AsyncIterator
 
 from broker.errors import RunFailedError
-from fogwire.servers import MqttServer
+from fogwire.servers import MqttServer, read_topic_prefix
 
 DEFAULT_PORT = 1883
 _LOOPBACK = "127.0.0.1"
 
 
 @contextlib.asynccontextmanager
-async def embedded_server(port: int | None = None) -> AsyncIterator[MqttServer]:
+async def embedded_server(
+    port: int | None = None, topic_prefix: str | None = None
+) -> AsyncIterator[MqttServer]:
     """Listen on `port`. With 0 any free port serves, and with None 1883 does if it is free."""
     from amqtt.broker import Broker
     from amqtt.errors import BrokerError
@@ -21,6 +23,7 @@ async def embedded_server(port: int | None = None) -> AsyncIterator[MqttServer]:
     refusal = f"cannot start an MQTT server on {_LOOPBACK}:{chosen or port}: the port is taken"
     if not chosen:
         raise RunFailedError(refusal)
+    server = MqttServer(_LOOPBACK, chosen, topic_prefix=read_topic_prefix(topic_prefix))
     broker = Broker(
         {
             "listeners": {"default": {"type": "tcp", "bind": f"{_LOOPBACK}:{chosen}"}},
@@ -34,7 +37,7 @@ async def embedded_server(port: int | None = None) -> AsyncIterator[MqttServer]:
     except BrokerError:
         raise RunFailedError(refusal) from None
     try:
-        yield MqttServer(_LOOPBACK, chosen)
+        yield server
     finally:
         await broker.shutdown()
 

@@ -5,7 +5,16 @@ from typing import Annotated
 
 import typer
 
-from fogcli.options import DEFAULT_HTTP, DEFAULT_STATE, Config, Http, Kafka, Mqtt, State
+from fogcli.options import (
+    DEFAULT_HTTP,
+    DEFAULT_STATE,
+    Config,
+    Http,
+    Kafka,
+    Mqtt,
+    State,
+    TopicPrefix,
+)
 
 app = typer.Typer()
 
@@ -22,6 +31,7 @@ def serve(
     config: Config,
     mqtt: Mqtt = None,
     kafka: Kafka = None,
+    topic_prefix: TopicPrefix = None,
     state: State = DEFAULT_STATE,
     http: Http = DEFAULT_HTTP,
     embedded_port: Annotated[
@@ -47,8 +57,8 @@ def serve(
     from broker.process.logs import configure_logs
     from fogwire.servers import KafkaServer, MqttServer, Server, split_address
 
-    servers: list[Server] = [MqttServer.from_url(mqtt)] if mqtt else []
-    servers += [KafkaServer.from_address(kafka)] if kafka else []
+    servers: list[Server] = [MqttServer.from_url(mqtt, topic_prefix=topic_prefix)] if mqtt else []
+    servers += [KafkaServer.from_address(kafka, topic_prefix=topic_prefix)] if kafka else []
     if servers and embedded_port is not None:
         raise BadInputError("--embedded-port is for the built-in server: drop --mqtt and --kafka")
     configure_logs(log_level.value)

@@ -7,7 +7,7 @@ import typer
 from typer import Option
 
 from fogcli import options
-from fogcli.client_flags import NamedRegion, duration_s, log_to_stderr, one_address, stop_on_signal
+from fogcli.client_flags import NamedRegion, duration_s, log_to_stderr, one_server, stop_on_signal
 from fogcli.output import note
 
 if TYPE_CHECKING:
@@ -43,6 +43,7 @@ def watch(
     ] = None,
     mqtt: options.Mqtt = None,
     kafka: options.Kafka = None,
+    topic_prefix: options.TopicPrefix = None,
     json: Annotated[bool, Option("--json", help="Print a JSON object a line.")] = False,
 ) -> None:
     """Print a region's messages as they pass, until Ctrl-C."""
@@ -52,6 +53,7 @@ def watch(
     from fogwire.tap import listen, tap
 
     timeout_s = duration_s("--duration", duration) if duration else None
+    server = one_server(mqtt, kafka, topic_prefix)
 
     async def run() -> None:
         left = count or sys.maxsize
@@ -66,7 +68,7 @@ def watch(
 
         channels: list[Any] = [each.value for each in dict.fromkeys(channel or Channel)]
         with stop_on_signal() as stop:
-            async with tap(one_address(mqtt, kafka), region, channels, show) as connection:
+            async with tap(server, region, channels, show) as connection:
                 note(f"watching {region} on {connection.server}")
                 await listen(connection, stop, timeout_s)
 

@@ -83,7 +83,7 @@ class MqttLink(Link):
             tls_context=server.tls,
             identifier=name,
             clean_session=name != self.terms.session,
-            will=will and aiomqtt.Will(will[0].mqtt_topic, will[1], qos=1),
+            will=will and aiomqtt.Will(server.topic(will[0]), will[1], qos=1),
             keepalive=_KEEPALIVE_S,
             timeout=_TIMEOUT_S,
             max_inflight_messages=0,
@@ -106,7 +106,7 @@ class MqttLink(Link):
         await self._until(lambda: self._session.pongs >= ping)
 
     async def _open(self) -> None:
-        topics = [address.mqtt_topic for address in self.terms.subscriptions]
+        topics = [self._server.topic(address) for address in self.terms.subscriptions]
         try:
             for session in self._sessions:
                 await self._unless_lost(session.client.__aenter__())
@@ -144,13 +144,13 @@ class MqttLink(Link):
         unsent, in_flight = self._unsent, self._in_flight
         while unsent and len(in_flight) < _WINDOW:
             address, payload = unsent.popleft()
-            in_flight.append(self._sender.publish(address.mqtt_topic, payload))
+            in_flight.append(self._sender.publish(self._server.topic(address), payload))
 
     def _resume_reading(self) -> None:
         self._session.resume_reading()
 
     def _on_message(self, message: MQTTMessage) -> None:
-        address = _address_of(message.topic)
+        address = _address_of(message.topic.removeprefix(self._server.topic_prefix))
         receipt = message.mid if message.qos else 0
         self._delivered += bool(receipt)
         payload = bytes(message.payload)
