@@ -1,0 +1,11 @@
+import pytest
+
+from tests.release.versions import PINNED
+
+assert PINNED, "no release is pinned"
+
+
+@pytest.fixture(scope="module", params=PINNED, ids=lambda folder: folder.name)
+def release(request):
+    """The folder of each pinned release in turn."""
+    return request.param

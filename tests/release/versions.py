@@ -1,0 +1,58 @@
+"""The code under observation. One procedure records a release and checks today's code."""
+
+import json
+import os
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from typer.testing import CliRunner
+
+from fogcli.main import app
+from tests.release import released
+from tests.servers.machine import CHECKOUT, run
+from tests.servers.service import environment
+
+PINNED = sorted(path for path in Path(__file__).with_name("pinned").glob("*") if path.is_dir())
+"""A folder for each release, named for its commit."""
+
+
+@dataclass(frozen=True)
+class Version:
+    checkout: Path
+    python: tuple[str, ...]
+
+    @property
+    def command(self):
+        return (*self.python, "-m", "fogcli")
+
+    def spawn(self, *words, env=None):
+        """What a `fogbroker` command prints, run in a process of its own. It must succeed."""
+        return run(*self.command, *map(str, words), env=environment(env))
+
+    def call(self, *words, env=None):
+        """The same, for a command that leaves signals and logging alone."""
+        return self.spawn(*words, env=env)
+
+    def service(self, config, **options):
+        return released.service(config, command=self.command, **options)
+
+
+class _Today(Version):
+    def call(self, *words, env=None):
+        """In this process, which saves loading scipy for each command."""
+        variables = {**dict.fromkeys(os.environ), **environment(env)}
+        result = CliRunner().invoke(app, [*map(str, words)], env=variables, catch_exceptions=False)
+        assert result.exit_code == 0, f"fogbroker {words[0]} failed:\n{result.output}"
+        return result.stdout
+
+
+TODAY = _Today(CHECKOUT, ("env", f"PYTHONPATH={CHECKOUT}", sys.executable, "-P"))
+
+
+def version_at(commit):
+    return Version(released.checkout(commit), released.python(commit))
+
+
+def read_json(path):
+    return json.loads(path.read_text(encoding="utf-8"))
