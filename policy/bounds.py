@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from policy.demand.demand import Demand
 from policy.market import Market
 from policy.units import Floats
 
@@ -30,9 +29,7 @@ def fluid_qoe(market: Market, arrivals: float) -> float:
     if arrivals <= 0:
         return 0.0
     ends = _pair_off(missed_shares(market), np.full(len(market.delays_ms), 1 / arrivals))
-    served = _urgency_above(market.demand, ends) - _urgency_above(
-        market.demand, ends - 1 / arrivals
-    )
+    served = market.surplus.urgency_above(ends) - market.surplus.urgency_above(ends - 1 / arrivals)
     return arrivals * float(market.qualities @ served)
 
 
@@ -53,18 +50,3 @@ def _pair_off(missed: Floats, gaps: Floats) -> Floats:
     ends = np.cumsum(gaps, axis=-1)
     shares: Floats = ends + np.maximum.accumulate(missed - ends + gaps, axis=-1)
     return shares
-
-
-def _urgency_above(demand: Demand, shares: Floats) -> Floats:
-    """The part of the mean urgency that lies in each most urgent share of the demand."""
-    knots, urgencies = np.append(0.0, demand.shares[::-1]), demand.urgencies[::-1]
-    if demand.deadlines_ms:
-        totals: Floats = np.append(0.0, np.cumsum(urgencies * np.diff(knots)))
-        above: Floats = np.interp(shares, knots, totals)
-        return above
-    urgencies, shares = np.append(urgencies[0], urgencies), shares.clip(0.0, knots[-1])
-    totals = np.append(0.0, np.cumsum((urgencies[:-1] + urgencies[1:]) / 2 * np.diff(knots)))
-    at = knots[1:].searchsorted(shares)
-    above = totals[at]
-    above += (shares - knots[at]) * (urgencies[at] + demand.urgency_at(shares)) / 2
-    return above

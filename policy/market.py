@@ -4,13 +4,16 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from policy.demand.demand import Demand, check_eta
+from policy.demand.envelope import Gain, Surplus
 from policy.errors import PolicyError
 from policy.units import Floats, urgency_of
+
+Objective: TypeAlias = Literal["revenue", "qoe"]
 
 MAX_ARRIVALS = 1e12
 """In a window or a mean hold. The demand's table does not reach requests rarer than that."""
@@ -31,6 +34,8 @@ class Market:
     price_scale: float = 1.0
     window_s: float | None = None
     mean_hold_s: float | None = None
+    objective: Objective = "revenue"
+    """What the policy maximises: what requests pay, or the quality of experience that they get."""
 
     def __post_init__(self) -> None:
         for name in ("delays_ms", "rates_per_s"):
@@ -58,6 +63,8 @@ class Market:
             raise PolicyError(f'policy must be "window" or "steady", not {self.policy!r}')
         if self.deadlines not in ("hard", "soft"):
             raise PolicyError(f'deadlines must be "hard" or "soft", not {self.deadlines!r}')
+        if self.objective not in ("revenue", "qoe"):
+            raise PolicyError(f'objective must be "revenue" or "qoe", not {self.objective!r}')
         if self.window_s is None and (self.policy == "window" or len(self.rates_per_s) > 1):
             raise PolicyError("the window policy needs a window, and so does a list of rates")
         if self.mean_hold_s is None and self.policy == "steady":
@@ -73,6 +80,16 @@ class Market:
     def qualities(self) -> Floats:
         """q of each VMI, falling."""
         return np.array([urgency_of(delay, self.eta) for delay in self.delays_ms])
+
+    @cached_property
+    def surplus(self) -> Surplus:
+        demand = self.demand
+        return Surplus(demand.urgencies, demand.shares, continuous=not demand.deadlines_ms)
+
+    @property
+    def gain(self) -> Gain:
+        """All that the tables need to know of the demand and the objective."""
+        return self.surplus if self.objective == "qoe" else self.demand.envelope
 
     @cached_property
     def loads(self) -> tuple[float, ...]:

@@ -1,6 +1,6 @@
 """A market's policy, computed ahead."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
@@ -10,7 +10,9 @@ from policy.market import Market
 from policy.menus.hard_cutoffs import FAMILIES, Shape
 from policy.menus.market_tables import Tables
 from policy.menus.pricing import Stock
-from policy.tuning.forecast import HOUR_S, Forecast, forecast, rest_of_window
+from policy.outages import share_in_service
+from policy.tuning.forecast import HOUR_S, Forecast, Forecaster
+from policy.tuning.quick import quick_shape
 from policy.tuning.search import best_shape
 
 
@@ -22,23 +24,45 @@ class Plan:
     """
 
     def __init__(self, market: Market, tuning: Mapping[str, Any] | None = None) -> None:
-        self.market = market
-        self._tables = Tables(market)
+        tables = Tables(market)
         if tuning is None:
-            self._shape = best_shape(self._tables) if market.deadlines == "hard" else None
-            self._forecast = forecast(self._tables, self._shape)
+            shape = best_shape(tables) if market.deadlines == "hard" else None
+            self._adopt(tables, shape, Forecaster(tables, shape, "revenue").forecast(), tuned=True)
         else:
-            self._shape, self._forecast = _read(market, tuning)
-        if self._shape is not None and self._shape.family == "fluid":
-            # Let go of the table that only the losing family read.
-            self._tables = Tables(market)
+            self._adopt(tables, *_read(market, tuning), tuned=not tuning.get("quick"))
+
+    @classmethod
+    def quick(cls, market: Market, like: Mapping[str, Any] | None = None) -> "Plan":
+        """A plan with no search and a rough forecast. It keeps deadlines, and is truthful.
+
+        `like` is the tuning of the region's previous plan, to borrow from where that helps.
+        """
+        tables, shape = Tables(market), None
+        if market.deadlines == "hard":
+            shape = quick_shape(market, _read(market, like)[0] if like and "pace" in like else None)
+        forecaster = Forecaster(tables, shape, "revenue", brief=True)
+        forecast = forecaster.forecast()
+        plan = cls.__new__(cls)
+        plan._adopt(tables, shape, forecast, tuned=shape is None and not forecaster.simulated)
+        return plan
+
+    def _adopt(
+        self, tables: Tables, shape: Shape | None, forecast: Forecast, *, tuned: bool
+    ) -> None:
+        self.market = tables.market
+        self.tuned = tuned
+        """False if `Plan(market)` could still find a better menu, or a truer forecast."""
+        self._tables, self._shape, self._forecast = tables, shape, forecast
+        if shape is not None and shape.family == "fluid":
+            tables.forget_soft_tables()
         # The first stock computes whatever tables are still missing, so that no later one waits.
         self.stock()
 
     @property
     def tuning(self) -> dict[str, Any]:
         menu = self._shape._asdict() if self._shape else {"family": "soft"}
-        return menu | {name: list(values) for name, values in self._forecast._asdict().items()}
+        forecast = {name: list(values) for name, values in self._forecast._asdict().items()}
+        return menu | forecast | ({} if self.tuned else {"quick": True})
 
     def stock(self) -> Stock:
         """A new stock, with every VMI in service and free."""
@@ -57,13 +81,18 @@ class Plan:
         elif market.deadlines == "hard" and elapsed_s <= 0:
             revenue = earned[-1]
         else:
-            revenue = rest_of_window(self._tables, self._shape, max(elapsed_s, 0.0))
+            forecaster = Forecaster(self._tables, self._shape, "revenue")
+            revenue = forecaster.rest_of_window(max(elapsed_s, 0.0))
         return market.price_scale * revenue
 
     def expected_revenue_between(self, from_s: float, to_s: float) -> float:
         """Between two times counted from the first window's start, with leases ending as told."""
         earned_by = self._forecast.earned_by
         return self.market.price_scale * (earned_by(to_s) - earned_by(from_s))
+
+    def share_in_service(self, in_service: Sequence[bool]) -> float:
+        """About what share of the expected revenue these VMIs would earn without the others."""
+        return share_in_service(self.market, in_service)
 
     def bound(self) -> float:
         """The most that a truthful policy can expect in a window, or under "steady" in a mean hour.
@@ -75,13 +104,13 @@ class Plan:
         soft, hold_s = market.deadlines == "soft", market.mean_hold_s
         if hold_s is None:
             arrivals = market.arrivals_left(0.0)
-            most = self._tables.window_revenue(0.0) if soft else hindsight_qoe(market, arrivals)
+            most = self._tables.window_value(0.0) if soft else hindsight_qoe(market, arrivals)
         elif market.policy == "window":
             leases_each = 1 + (market.window_s or 0.0) / hold_s
             most = leases_each * fluid_qoe(market, market.arrivals_left(0.0) / leases_each)
         else:
             per_hold = fmean(
-                self._tables.steady_revenue(at) if soft else fluid_qoe(market, load)
+                self._tables.steady_value(at) if soft else fluid_qoe(market, load)
                 for at, load in enumerate(market.loads)
             )
             most = per_hold * HOUR_S / hold_s

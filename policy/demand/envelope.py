@@ -1,12 +1,69 @@
-"""The best take-it-or-leave-it price for every cost, whatever the shape of the demand."""
+"""What a request gains a seller at each cost, in revenue or in QoE, whatever the demand's shape."""
+
+from typing import Protocol
 
 import numpy as np
 
 from policy.units import Floats
 
 
+class Gain(Protocol):
+    """G(c), what a request is expected to add over a cost c, and ψ(c), the cutoff that gets it."""
+
+    lowest_price: float
+    """ψ(0)."""
+
+    @property
+    def unit(self) -> float:
+        """A typical urgency, beside which an error in a cost is large or small."""
+
+    def best_price(self, costs: Floats) -> Floats:
+        """ψ, which stays at the highest urgency once it is there."""
+
+    def tangent(self, costs: Floats) -> tuple[Floats, Floats]:
+        """The income r and the share of buyers b at the best price, so that G(c) = r − b·c."""
+
+
+class Surplus:
+    """The gain in QoE: G(c) = E[max(x − c, 0)], which the cutoff ψ(c) = c reaches."""
+
+    lowest_price = 0.0
+
+    def __init__(self, urgencies: Floats, shares: Floats, *, continuous: bool) -> None:
+        self._continuous = continuous
+        self._urgencies, self._shares = urgencies, np.append(shares, 0.0)
+        self._knots = self._shares[::-1].copy()
+        self._falling = np.append(urgencies[-1], urgencies[::-1])
+        means = (self._falling[:-1] + self._falling[1:]) / 2 if continuous else self._falling[1:]
+        self._totals = np.append(0.0, np.cumsum(means * np.diff(self._knots)))
+        self.unit = float(self._totals[-1])
+
+    def urgency_above(self, shares: Floats) -> Floats:
+        """The part of the mean urgency that lies in each most urgent share of the demand."""
+        knots = self._knots
+        if not self._continuous:
+            above: Floats = np.interp(shares, knots, self._totals)
+            return above
+        shares = np.minimum(np.maximum(shares, 0.0), knots[-1])
+        at = knots[1:].searchsorted(shares)
+        means = (self._falling[at] + np.interp(shares, knots, self._falling)) / 2
+        above = self._totals[at] + (shares - knots[at]) * means
+        return above
+
+    def best_price(self, costs: Floats) -> Floats:
+        prices: Floats = np.minimum(costs, self._urgencies[-1], dtype=np.float64)
+        return prices
+
+    def tangent(self, costs: Floats) -> tuple[Floats, Floats]:
+        if self._continuous:
+            buyers = np.interp(costs, self._urgencies, self._shares[:-1], right=0.0)
+        else:
+            buyers = self._shares[self._urgencies.searchsorted(costs)]
+        return self.urgency_above(buyers), buyers
+
+
 class Envelope:
-    """G(c), the maximum over p of (p − c)·P(x ≥ p), and ψ(c), the p that reaches it.
+    """The gain in revenue: G(c) is the maximum over p of (p − c)·P(x ≥ p), and ψ(c) is that p.
 
     Each candidate price is a line in c, and the upper envelope of the lines says which price is
     best at which cost. G is then the integral of the share of buyers at ψ. That is the envelope
@@ -16,8 +73,7 @@ class Envelope:
     def __init__(self, prices: Floats, shares: Floats, *, continuous: bool) -> None:
         kept, turns = _upper_envelope((prices * shares).tolist(), shares.tolist())
         self._costs, self._best = _price_curve(prices, kept, turns, continuous)
-        self.lowest_price = float(self._best[0])
-        """ψ(0)."""
+        self.lowest_price = self.unit = float(self._best[0])
         buyers = np.interp(self._best, prices, shares)
         buyers = np.append(buyers, buyers[-1])
         widths = np.diff(self._costs, append=self._best[-1])
@@ -27,11 +83,9 @@ class Envelope:
         self._bends = np.diff(buyers)[wide] / widths[wide]
 
     def best_price(self, costs: Floats) -> Floats:
-        """ψ, which stays at the highest urgency once it is there."""
         return np.interp(costs, self._costs, self._best)
 
     def tangent(self, costs: Floats) -> tuple[Floats, Floats]:
-        """The revenue r and the share of buyers b at the best price, so that G(c) = r − b·c."""
         pieces = self._starts[1:].searchsorted(costs, side="right")
         past, first_buyers = costs - self._starts[pieces], self._buyers[pieces]
         buyers = first_buyers + self._bends[pieces] * past

@@ -53,9 +53,11 @@ class Coverage:
         """For each VMI, the least urgency that it cannot serve."""
         self.missed: Floats = missed_shares(market)[slowest]
         """The share of the requests that are too urgent for the tier."""
-        best = [np.argmax(urgencies * (demand.shares - missed)) for missed in self.missed]
-        self.floors = np.minimum(_never_rising(urgencies[best]), self.tops)
+        self.floors: Floats = np.zeros(len(self.starts))
         """The best cutoff for a VMI that has one request to sell to, and nothing to wait for."""
+        if market.objective == "revenue":
+            best = [np.argmax(urgencies * (demand.shares - missed)) for missed in self.missed]
+            self.floors = np.minimum(_never_rising(urgencies[best]), self.tops)
 
 
 class HardRule:
@@ -85,7 +87,7 @@ class HardRule:
         self._soft = soft
         self._some_serve_no_one = coverage.tops[-1] < market.demand.urgencies[0]
         self._triggers = np.where(coverage.limits < np.inf, shape.lift, 1.0) * coverage.limits
-        self.floor = min(float(coverage.floors[-1]), market.demand.envelope.lowest_price)
+        self.floor = min(float(coverage.floors[-1]), market.gain.lowest_price)
 
     def prepare(self, moment: float) -> None:
         coverage, pace = self._coverage, self._shape.pace
@@ -97,7 +99,7 @@ class HardRule:
             # The VMIs of a tier each need a request, but they share the margin for chance.
             needed = (2 * pace * one_vmi) * np.sqrt(coverage.sizes)
             needed += (min(pace, 1.0) * one_request) * (coverage.sizes - 1)
-            caps = self._demand.urgency_at(coverage.missed + needed)
+            caps = self._cutoffs_at(coverage.missed + needed)
             self._caps = _never_rising(np.minimum(np.maximum(caps, coverage.floors), coverage.tops))
 
     def cutoffs(self, tiers: Indices, heads: Indices) -> Floats:
@@ -122,10 +124,18 @@ class HardRule:
         slices = self._free_vmis.counts[tiers] * self._slice
         depths = np.add.accumulate(slices)
         depths += np.maximum.accumulate(self._coverage.missed[tiers] - depths + slices)
-        cutoffs = self._demand.urgency_at(depths)
+        cutoffs = self._cutoffs_at(depths)
         np.maximum(cutoffs, self._coverage.floors[tiers], out=cutoffs)
         if self._some_serve_no_one:
             np.minimum(cutoffs, self._coverage.tops[tiers], out=cutoffs)
+        return cutoffs
+
+    def _cutoffs_at(self, depths: Floats) -> Floats:
+        """The cutoffs that admit these shares of the demand."""
+        cutoffs = self._demand.urgency_at(depths)
+        if self._market.objective == "qoe":
+            # With room for all the demand, there is room for a request that no one foresaw.
+            cutoffs[depths > 1] = 0.0
         return cutoffs
 
     def _slices_of_demand(self, moment: float) -> tuple[float, float]:

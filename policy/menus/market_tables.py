@@ -22,16 +22,21 @@ class Tables:
     @cached_property
     def window(self) -> WindowTable:
         market = self.market
-        return WindowTable(market.demand.envelope, len(market.delays_ms), market.arrivals_left(0.0))
+        return WindowTable(market.gain, len(market.delays_ms), market.arrivals_left(0.0))
 
     @cached_property
     def pools(self) -> PoolTable:
         market = self.market
-        return PoolTable(market.demand.envelope, len(market.delays_ms), market.loads)
+        return PoolTable(market.gain, len(market.delays_ms), market.loads)
 
     @cached_property
     def coverage(self) -> Coverage:
         return Coverage(self.market)
+
+    def forget_soft_tables(self) -> None:
+        """Let go of what only a menu that lost the search has read."""
+        for name in ("window", "pools"):
+            vars(self).pop(name, None)
 
     def stock(self, shape: Shape | None, *, rough: bool = False) -> Stock:
         """A new stock that sells by a menu for hard deadlines, or with None by the soft one.
@@ -49,13 +54,13 @@ class Tables:
         free_vmis = FreeVmis(len(market.delays_ms), starts)
         return Stock(market, free_vmis, self._soft_rule(free_vmis), Clock(market, precision=1e-4))
 
-    def window_revenue(self, elapsed_s: float) -> float:
-        """Σ qᵢ·Δᵢ(s): what the soft menu earns in the rest of the window, if no lease ends."""
+    def window_value(self, elapsed_s: float) -> float:
+        """Σ qᵢ·Δᵢ(s): the soft menu's objective over the rest of the window, if no lease ends."""
         costs = self.window.costs(self.market.arrivals_left(elapsed_s))
         return float(self.market.qualities @ costs)
 
-    def steady_revenue(self, at_slice: int) -> float:
-        """Σ (qₖ − qₖ₊₁)·g(k): the most that a mean hold can earn, which the soft menu nears."""
+    def steady_value(self, at_slice: int) -> float:
+        """Σ (qₖ − qₖ₊₁)·g(k): the most of the objective in a mean hold. The soft menu nears it."""
         steps = -np.diff(self.market.qualities, append=0.0)
         return float(steps @ self.pools.earnings(at_slice))
 

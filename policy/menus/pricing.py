@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -84,11 +84,23 @@ class Stock:
         self._moment = None
         self._stale = True
 
-    def offer(self, deadline_ms: float, elapsed_s: float = 0.0) -> Offer | str:
+    def offer(
+        self,
+        deadline_ms: float,
+        elapsed_s: float = 0.0,
+        prefer: Literal["speed", "price"] = "speed",
+    ) -> Offer | str:
         """What a request would get this far into the window, or why it would get nothing.
 
         The reasons are "below_threshold", "no_capacity" and "deadline_infeasible".
+
+        A request that prefers "price" gets, of the offers that any stated deadline would get, the
+        cheapest whose VMI meets its own. That price may be above its QoE.
         """
+        if prefer != "speed":
+            if prefer != "price":
+                raise ValueError(f'prefer must be "speed" or "price", not {prefer!r}')
+            return self._cheapest_offer(deadline_ms, elapsed_s)
         market, free_vmis = self._market, self.free_vmis
         if self._hard and deadline_ms < self._fastest_in_service_ms:
             return "deadline_infeasible"
@@ -119,7 +131,7 @@ class Stock:
         cutoffs, prices = cutoffs[ranks], prices[ranks]
         if not self._hard:
             prices -= (market.qualities[heads[ranks]] - market.qualities[indices]) * cutoffs
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", divide="ignore"):
             columns = (indices, cutoffs, cutoffs**-market.eta, market.price_scale * prices)
         return list(map(MenuRow, *(column.tolist() for column in columns)))
 
@@ -140,6 +152,28 @@ class Stock:
         prices = qualities * cutoffs
         prices[:-1] -= kept[::-1]
         return self._tiers, self._heads, cutoffs, prices
+
+    def _cheapest_offer(self, deadline_ms: float, elapsed_s: float) -> Offer | str:
+        market = self._market
+        if deadline_ms < self._fastest_in_service_ms:
+            return "deadline_infeasible"
+        fast_enough = bisect_right(market.delays_ms, deadline_ms)
+        if self.free_vmis.free.find(1, 0, fast_enough) < 0:
+            return "no_capacity"
+        self._refresh(self._clock.moment(elapsed_s))
+        heads = self._heads[: self._heads.searchsorted(fast_enough)]
+        cutoffs = self._cutoffs[: len(heads)]
+        # No stated deadline gets a VMI that shares its cutoff with a faster one.
+        offered = cutoffs * _GENEROUS < np.append(np.inf, cutoffs[:-1])
+        if self._hard:
+            offered &= cutoffs <= market.qualities[heads] * _GENEROUS
+        if not offered.any():
+            return "below_threshold"
+        # Prices never rise down the menu, so the slowest is the cheapest.
+        rank = offered.nonzero()[0].item(-1)
+        index = heads.item(rank)
+        qoe = market.qualities.item(index) * urgency_of(deadline_ms, market.eta)
+        return Offer(index, market.price_scale * self._price(rank), qoe, True)
 
     def _refresh(self, moment: float) -> None:
         if moment != self._moment:

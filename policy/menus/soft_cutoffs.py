@@ -13,7 +13,7 @@ from policy.units import Floats, Indices
 
 
 class Rule(Protocol):
-    """Cutoffs for one free_vmis. A rule caches what depends only on the time or on the service."""
+    """Cutoffs for one stock. A rule caches what depends only on the time or on the service."""
 
     floor: float
     """No cutoff is ever lower."""
@@ -51,14 +51,14 @@ class WindowRule:
     """The paper's cutoffs, yᵢ = ψ(Δᵢ(s)). A tier has the cutoff of its last free VMI."""
 
     def __init__(self, market: Market, table: WindowTable, free_vmis: FreeVmis) -> None:
-        self._envelope = market.demand.envelope
-        self.floor = self._envelope.lowest_price
+        self._gain = market.gain
+        self.floor = self._gain.lowest_price
         self._table = table
         self._free_vmis = free_vmis
         self._tiered = len(free_vmis.counts) < len(market.delays_ms)
 
     def prepare(self, moment: float) -> None:
-        self._by_rank = self._envelope.best_price(self._table.costs(moment))
+        self._by_rank = self._gain.best_price(self._table.costs(moment))
 
     def cutoffs(self, tiers: Indices, heads: Indices) -> Floats:
         if self._tiered:
@@ -71,8 +71,8 @@ class SteadyRule:
     """ψ of the pools' costs between a free VMI and the next, weighted by the steps in quality."""
 
     def __init__(self, market: Market, table: PoolTable, free_vmis: FreeVmis) -> None:
-        self._envelope = market.demand.envelope
-        self.floor = self._envelope.lowest_price
+        self._gain = market.gain
+        self.floor = self._gain.lowest_price
         self._table = table
         self._free_vmis = free_vmis
         self._steps = -np.diff(market.qualities[free_vmis.starts], append=0.0)
@@ -86,4 +86,4 @@ class SteadyRule:
         mean_costs = np.add.reduceat(costs * self._steps, tiers)
         mean_costs /= np.add.reduceat(self._steps, tiers)
         # Rounding must not carry a slower VMI's cost past a jump in ψ.
-        return self._envelope.best_price(np.minimum.accumulate(mean_costs))
+        return self._gain.best_price(np.minimum.accumulate(mean_costs))

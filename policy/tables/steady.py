@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from policy.demand.envelope import Envelope
+from policy.demand.envelope import Gain
 from policy.units import Floats, Indices
 
 _EXACT_POOLS = 128
@@ -21,11 +21,11 @@ class PoolTable:
     them are in service. Small pools are solved at every size, and larger ones on a ladder.
     """
 
-    def __init__(self, envelope: Envelope, vmis: int, loads: Sequence[float]) -> None:
+    def __init__(self, gain: Gain, vmis: int, loads: Sequence[float]) -> None:
         self._sizes = _ladder(vmis, len(set(loads)))
         self._starts = np.cumsum(self._sizes) - self._sizes
         levels = _levels(loads, _MAX_ENTRIES // int(self._sizes.sum()))
-        solved = {level: self._solve(envelope, level) for level in set(levels)}
+        solved = {level: self._solve(gain, level) for level in set(levels)}
         self.costs = [solved[level] for level in levels]
         """For each slice, Δ(k, n) at `offsets(k) + n`."""
 
@@ -37,27 +37,27 @@ class PoolTable:
         known = self._sizes * self.costs[at_slice][self._starts + 1].astype(np.float64)
         return np.interp(np.arange(1, self._sizes[-1] + 1), self._sizes, known)
 
-    def _solve(self, envelope: Envelope, load: float) -> NDArray[np.float32]:
+    def _solve(self, gain: Gain, load: float) -> NDArray[np.float32]:
         table = np.zeros(self._sizes.sum() + 1, np.float32)
         costs = np.zeros(1)
         for size, start in zip(self._sizes.tolist(), self._starts.tolist(), strict=True):
             smaller = costs
             guess = np.concatenate((smaller, np.full(size - len(smaller), smaller[-1])))
-            costs = solve_pool(envelope, load, guess)
+            costs = solve_pool(gain, load, guess)
             # Rounding must not let a cost rise with the pool or with the free VMIs.
             costs = np.minimum.accumulate(np.minimum(costs, guess) if size > 1 else costs)
             table[start + 1 : start + 1 + size] = costs
         return table
 
 
-def solve_pool(envelope: Envelope, load: float, guess: Floats) -> Floats:
+def solve_pool(gain: Gain, load: float, guess: Floats) -> Floats:
     """Δ(k, 1) … Δ(k, k) by policy iteration, where k is the length of the guess."""
     from scipy.linalg.lapack import dgtsv
 
     busy = np.arange(len(guess), 0, -1, dtype=np.float64)
     costs = guess
     for _ in range(_MAX_ITERATIONS):
-        revenues, shares = envelope.tangent(costs)
+        revenues, shares = gain.tangent(costs)
         # Taking each equation from the next removes g, and leaves three diagonals.
         sales, income = load * shares, load * revenues
         income[1:] -= income[:-1].copy()

@@ -5,7 +5,7 @@ from bisect import bisect_right
 
 import numpy as np
 
-from policy.demand.envelope import Envelope
+from policy.demand.envelope import Gain
 from policy.units import Floats
 
 _INTERPOLATION_ERROR = 1e-4
@@ -27,13 +27,13 @@ class WindowTable:
     Rows are kept only where Δ bends, so the table's size hardly depends on the arrivals.
     """
 
-    def __init__(self, envelope: Envelope, ranks: int, arrivals: float) -> None:
+    def __init__(self, gain: Gain, ranks: int, arrivals: float) -> None:
         self._knots = [0.0]
         self._rows = [np.zeros(0, np.float32)]
         self._ranks = ranks
-        self._unit = envelope.lowest_price
+        self._unit = gain.unit
         if arrivals > 0:
-            self._solve(envelope, arrivals)
+            self._solve(gain, arrivals)
 
     def costs(self, arrivals_left: float) -> Floats:
         """Δ of every rank, best first."""
@@ -47,13 +47,13 @@ class WindowTable:
             costs[: len(early)] += early * np.float64((1 - weight) * self._unit)
         return costs
 
-    def _solve(self, envelope: Envelope, arrivals: float) -> None:
+    def _solve(self, gain: Gain, arrivals: float) -> None:
         costs = slope = np.zeros(self._ranks)
         step = 1e-3
         while (start := self._knots[-1]) < arrivals:
             end = min(start + step, arrivals)
             # Δ falls with the rank and rises with s. Rounding must not say otherwise.
-            after = _advance(envelope, costs, slope, end - start, self._unit)
+            after = _advance(gain, costs, slope, end - start, self._unit)
             after = np.minimum.accumulate(np.maximum(after, costs))
             before, slope = slope, (after - costs) / (end - start)
             costs = after
@@ -66,7 +66,7 @@ class WindowTable:
             self._rows.append(row.astype(np.float32))
 
 
-def _advance(envelope: Envelope, costs: Floats, slope: Floats, step: float, unit: float) -> Floats:
+def _advance(gain: Gain, costs: Floats, slope: Floats, step: float, unit: float) -> Floats:
     """One step of an L-stable implicit Runge-Kutta method of order 3: the system is stiff.
 
     Each rank depends only on the one above it, so a stage is a few solves with two diagonals.
@@ -80,7 +80,7 @@ def _advance(envelope: Envelope, costs: Floats, slope: Floats, step: float, unit
         known = costs + step * sum(w * earlier for w, earlier in zip(weights, slopes, strict=True))
         stage = known + stride * slope
         for _ in range(_MAX_ITERATIONS):
-            revenues, buyers = envelope.tangent(np.maximum(stage, 0.0))
+            revenues, buyers = gain.tangent(np.maximum(stage, 0.0))
             revenues[1:] -= revenues[:-1].copy()
             bands[0], bands[1] = 1 + stride * buyers, -stride * buyers
             guess, stage = stage, dtbtrs(bands, known + stride * revenues, uplo="L")[0]

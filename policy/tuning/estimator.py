@@ -1,6 +1,6 @@
 """Seeded estimates of what a menu earns, quick enough to tune with.
 
-A menu gives every tier a rate of sale, so a estimator jumps from one sale or release to the next
+A menu gives every tier a rate of sale, so an estimator jumps from one sale or release to the next
 and never draws a request that would be declined. Its cost does not grow with the arrival rate.
 """
 
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from policy.bounds import missed_shares
-from policy.market import Market
+from policy.market import Market, Objective
 from policy.menus.pricing import Stock
 from policy.tuning.timelines import SETTLING_HOLDS, Period, Timeline
 from policy.units import Floats
@@ -51,10 +51,15 @@ class Estimator:
     1 / (1 + the sales expected in a lease) leaves a lone VMI's revenue with no noise at all.
     Where VMIs stand in for each other it is better to credit all ahead, so the result is the blend
     of the two that varied least.
+
+    To measure QoE, each sale is counted as if its price were the mean QoE of that tier's buyers.
     """
 
-    def __init__(self, market: Market, stock: Stock, timeline: Timeline, seed: int) -> None:
+    def __init__(
+        self, market: Market, stock: Stock, timeline: Timeline, seed: int, measure: Objective
+    ) -> None:
         self._market = market
+        self._measure = measure
         self._stock = stock
         self._timeline = timeline
         self._seed = seed
@@ -78,7 +83,7 @@ class Estimator:
     def runs(self) -> int:
         return len(self._split)
 
-    def revenue(self, runs: int | None = None) -> float:
+    def mean(self, runs: int | None = None) -> float:
         """The mean of the first runs, or of them all. It is not scaled."""
         split = np.array(self._split[:runs])
         gaps = np.array(self._all_ahead[:runs]) - split
@@ -188,6 +193,12 @@ class Estimator:
         elsewhere = missed.copy()
         np.maximum(elsewhere[1:], reached[:-1], out=elsewhere[1:])
         chances = np.maximum(reached - elsewhere, 0.0)
+        if self._measure == "qoe":
+            above = self._market.surplus.urgency_above
+            urgencies = (above(elsewhere + chances) - above(elsewhere)) / np.maximum(
+                chances, 1e-300
+            )
+            prices = self._market.qualities[heads] * urgencies
         ahead = prices / (1 + chances * (period.rate_per_s * min(self._hold_s, period.left_s)))
         return _Sales(
             tiers.tolist(),

@@ -1,4 +1,4 @@
-"""The seeded search for the hard-deadline menu that earns most in a market."""
+"""The seeded search for the hard-deadline menu that does best by a market's objective."""
 
 from dataclasses import replace
 
@@ -23,10 +23,10 @@ _LARGEST_SIMULATED = 800
 def best_shape(tables: Tables, families: tuple[str, ...] = FAMILIES) -> Shape:
     """Find each family's best lift and then its best pace, and let the winners race."""
     market = tables.market
-    if _soft_is_best(market):
+    if soft_is_best(market):
         return UNCAPPED
     if len(market.delays_ms) > _LARGEST_SIMULATED:
-        tables = Tables(_miniature(market))
+        tables = Tables(miniature(market, _LARGEST_SIMULATED))
     race = _Race(tables, _timeline(tables.market), pilot=Shape(families[0], lift=0.7))
     finalists = [shape for family in families for shape in _best_two(race, family)]
     return race.ranked(race.ranked(finalists, rounds=2)[:2], rounds=5)[0]
@@ -57,21 +57,22 @@ class _Race:
     def ranked(self, shapes: list[Shape], rounds: int) -> list[Shape]:
         runs = max(int(rounds * self._runs_a_round), 1)
 
-        def revenue(shape: Shape) -> float:
+        def value(shape: Shape) -> float:
             estimator = self._estimator(shape)
             estimator.run_until(runs=runs)
-            return estimator.revenue(runs)
+            return estimator.mean(runs)
 
-        return sorted(shapes, key=revenue, reverse=True)
+        return sorted(shapes, key=value, reverse=True)
 
     def _estimator(self, shape: Shape) -> Estimator:
         if shape not in self._estimators:
-            stock = self._tables.stock(shape)
-            self._estimators[shape] = Estimator(self._tables.market, stock, self._timeline, _SEED)
+            market, stock = self._tables.market, self._tables.stock(shape)
+            estimator = Estimator(market, stock, self._timeline, _SEED, market.objective)
+            self._estimators[shape] = estimator
         return self._estimators[shape]
 
 
-def _soft_is_best(market: Market) -> bool:
+def soft_is_best(market: Market) -> bool:
     """Whether nothing arrives, or no deadline binds and the soft table's suppositions hold."""
     if market.policy == "steady":
         arrivals = max(market.loads)
@@ -82,12 +83,12 @@ def _soft_is_best(market: Market) -> bool:
     return arrivals == 0 or bool(missed_shares(market)[-1] * max(arrivals, 1.0) < 1e-3)
 
 
-def _miniature(market: Market) -> Market:
+def miniature(market: Market, vmis: int) -> Market:
     """An even sample of the fleet, with as many requests for each VMI."""
-    share = _LARGEST_SIMULATED / len(market.delays_ms)
+    share = vmis / len(market.delays_ms)
     return replace(
         market,
-        delays_ms=tuple(market.delays_ms[int(at / share)] for at in range(_LARGEST_SIMULATED)),
+        delays_ms=tuple(market.delays_ms[int(at / share)] for at in range(vmis)),
         rates_per_s=tuple(rate * share for rate in market.rates_per_s),
     )
 

@@ -1,4 +1,4 @@
-"""The stretches of time that a estimator plays: a slice of the steady policy, or a window."""
+"""The stretches of time that an estimator plays: a slice of the steady policy, or a window."""
 
 import math
 from collections.abc import Iterator

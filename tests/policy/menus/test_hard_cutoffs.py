@@ -51,10 +51,10 @@ def test_a_windows_estimate_counts_the_leases_that_end(mean_hold_s):
 def test_a_rehearsal_of_a_fleet_in_tiers_agrees_with_a_plain_simulation(demand, load):
     market = market_at("steady", load, delays_ms=np.linspace(0.4, 1.9, 3_000), demand=demand)
     tables, shape = Tables(market), Shape("fluid", lift=0.0)
-    estimator = Estimator(market, tables.stock(shape), steady_timeline(market, 0), seed=0)
+    estimator = Estimator(market, tables.stock(shape), steady_timeline(market, 0), 0, "revenue")
     estimator.run_until(runs=7)
     earned = simulate(market, tables.stock(shape), 30_000)
-    assert estimator.revenue() == pytest.approx(earned.revenue, rel=0.04)
+    assert estimator.mean() == pytest.approx(earned.revenue, rel=0.04)
 
 
 def test_a_lone_vmi_is_priced_nearly_as_well_as_is_possible():
