@@ -3,27 +3,31 @@
 from msgspec.structs import replace
 
 from broker.config.fleet import MAX_DELAY_MS, MIN_DELAY_MS
-from broker.config.model import DemandConfig, RegionConfig
+from broker.config.model import DemandConfig, RegionConfig, Vmi
 from broker.config.section import Section, to_number, to_text
 from broker.config.units import parse_rate
 
 MAX_RATES = 1440
 MAX_CLASSES = 1000
-DEMAND_KEYS = ("rate", "mean_hold", "distribution", "deadlines_ms", "weights")
+DEMAND_KEYS = ("learn", "rate", "mean_hold", "distribution", "deadlines_ms", "weights")
 
 
 def read_demand(demand: Section) -> DemandConfig:
-    rates = demand.require(
-        "rate",
-        demand.items("rate", lambda value: parse_rate(to_text(value, "10/h")), MAX_RATES),
-        'say how often requests come, as in rate = "10/h"',
-    )
-    if not any(rates):
+    learn = demand.flag("learn") or False
+    rates = demand.items("rate", lambda value: parse_rate(to_text(value, "10/h")), MAX_RATES)
+    if not learn:
+        demand.require(
+            "rate", rates, 'say how often requests come, as in rate = "10/h", or learn = true'
+        )
+    if rates is not None and not any(rates):
         raise demand.error("rate", "must be above zero at some time")
-    config = DemandConfig(rates_per_s=rates, mean_hold_s=demand.duration("mean_hold"))
+    config = DemandConfig(
+        learn=learn, rates_per_s=rates or (), mean_hold_s=demand.duration("mean_hold")
+    )
     distribution = demand.table("distribution")
     if distribution is None:
-        return _with_classes(config, demand)
+        no_guess = learn and "deadlines_ms" not in demand and "weights" not in demand
+        return config if no_guess else _with_classes(config, demand)
     if "deadlines_ms" in demand or "weights" in demand:
         raise demand.error("distribution", "give either this or deadlines_ms and weights, not both")
     return _with_distribution(config, distribution)
@@ -31,6 +35,10 @@ def read_demand(demand: Section) -> DemandConfig:
 
 def check_demand(demand: Section, region: RegionConfig) -> None:
     """Refuse a demand for which there is no policy."""
+    if region.policy == "steady" and not region.demand.learn:
+        demand.require(
+            "mean_hold", region.demand.mean_hold_s, 'the steady policy needs one, such as "30m"'
+        )
     # scipy takes a second to load, which a file with a plainer mistake need not wait for.
     from broker.config.market import market_of
     from policy import Demand, PolicyError
@@ -40,8 +48,11 @@ def check_demand(demand: Section, region: RegionConfig) -> None:
             Demand.distribution(region.demand.distribution, **dict(region.demand.keywords))
     except PolicyError as error:
         raise demand.error("distribution", str(error)) from None
+    if region.demand.learn:
+        return
     try:
-        market_of(region)
+        # An open fleet may have no VMI yet, and the demand's limits do not depend on which come.
+        market_of(replace(region, vmis=region.vmis or (Vmi("any", "any", 1.0),)))
     except PolicyError as error:
         raise demand.error("rate", str(error)) from None
 

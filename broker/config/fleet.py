@@ -2,10 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
-from broker.config.model import MAX_VMIS, Vmi
+from broker.config.model import MAX_VMIS, Vmi, fastest_first
 from broker.config.section import Section
 from broker.errors import BadInputError
 from broker.sheets.format import SheetFormat
@@ -16,13 +16,17 @@ from broker.sheets.text import has_undecoded_bytes, quoted
 
 MIN_DELAY_MS = 1e-6
 MAX_DELAY_MS = 1e9
+MAX_ADDRESS = 256
 FLEET_KEYS = ("nodes", "fleet", "fleet_encoding", "fleet_decimal", "other_delay_ms")
 NODE_KEYS = ("rtt_ms", "vmis")
+VMI_KEYS = ("processing_ms", "address")
 
 _NODE = Column("node", ("node", "nodename", "nodeid", "fognode"), required=True)
 _VMI = Column("vmi", ("vmi", "vminame", "vmiid", "vm"), required=True)
 _RTT = Column("rtt_ms", ("rtt", "roundtrip", "roundtriptime"), required=True, unit="ms")
 _PROCESSING = Column("processing_ms", ("processing", "processingtime"), required=True, unit="ms")
+_ADDRESS = Column("address", ("address", "vmiaddress"))
+_COLUMNS = (_NODE, _VMI, _RTT, _PROCESSING, _ADDRESS)
 
 
 def check_name(name: str, kind: str) -> None:
@@ -41,18 +45,20 @@ def fleet_path(region: Section) -> Path | None:
     return None if name is None else region.path.parent / name
 
 
-def read_vmis(region: Section) -> tuple[Vmi, ...]:
-    other_ms = region.number("other_delay_ms", 0, MAX_DELAY_MS) or 0.0
+def read_vmis(region: Section, other_ms: float, *, open_fleet: bool) -> tuple[Vmi, ...]:
     nodes, path = region.table("nodes"), fleet_path(region)
     if path is None:
         for key in ("fleet_encoding", "fleet_decimal"):
             if key in region:
                 raise region.error(key, "has no use without `fleet`")
-        nodes = region.require("nodes", nodes, 'list the nodes, or say fleet = "fleet.csv"')
+        if open_fleet and not (nodes and nodes.values):
+            return ()
+        advice = 'list the nodes, or say fleet = "fleet.csv", or open_fleet = true'
+        nodes = region.require("nodes", nodes, advice)
         vmis = list(_listed_vmis(nodes, other_ms))
         if not 1 <= len(vmis) <= MAX_VMIS:
             raise region.error("nodes", f"must have 1 to {MAX_VMIS:,} VMIs, not {len(vmis):,}")
-        return _fastest_first(vmis)
+        return fastest_first(vmis)
     if nodes is not None:
         raise region.error("fleet", "a region has either `fleet` or `nodes`, not both")
     form = SheetFormat(
@@ -61,24 +67,31 @@ def read_vmis(region: Section) -> tuple[Vmi, ...]:
         spelling='fleet_{name} = "{value}"',
     )
     with region.blame("fleet"):
-        return _fastest_first(_filed_vmis(path, form, other_ms))
+        return fastest_first(_filed_vmis(path, form, other_ms))
 
 
-def _fastest_first(vmis: Iterable[Vmi]) -> tuple[Vmi, ...]:
-    return tuple(sorted(vmis, key=lambda vmi: (vmi.delay_ms, vmi.node, vmi.name)))
-
-
-def _vmi(node: str, name: str, delay_ms: float) -> Vmi:
+def check_vmi(name: str, delay_ms: float, address: str | None) -> None:
+    """The limits on a VMI, whether it is configured or announced."""
     if not (1 <= len(name) <= 64 and name.isprintable()):
         raise BadInputError(f"{quoted(name)} cannot name a VMI: use 1 to 64 printable characters")
-    # Unrounded, 0.1 + 0.2 would miss a deadline of 0.3 ms, and equal VMIs would differ in speed.
-    delay_ms = float(f"{delay_ms:.12g}")
     if not MIN_DELAY_MS <= delay_ms <= MAX_DELAY_MS:
         raise BadInputError(
             f"the VMI's whole delay must be between {MIN_DELAY_MS:g} and {MAX_DELAY_MS:g} ms, "
             f"not {delay_ms:g}"
         )
-    return Vmi(node, name, delay_ms)
+    if address is not None and not (len(address) <= MAX_ADDRESS and address.isprintable()):
+        raise BadInputError(f"the address must be at most {MAX_ADDRESS} printable characters")
+
+
+def whole_delay_ms(*parts_ms: float) -> float:
+    # Unrounded, 0.1 + 0.2 would miss a deadline of 0.3 ms, and equal VMIs would differ in speed.
+    return float(f"{sum(parts_ms):.12g}")
+
+
+def _vmi(node: str, name: str, rtt_ms: float, rest_ms: float, address: str | None) -> Vmi:
+    delay_ms = whole_delay_ms(rtt_ms, rest_ms)
+    check_vmi(name, delay_ms, address)
+    return Vmi(node, name, delay_ms, address or None, rtt_ms)
 
 
 def _listed_vmis(nodes: Section, other_ms: float) -> Iterator[Vmi]:
@@ -94,37 +107,50 @@ def _listed_vmis(nodes: Section, other_ms: float) -> Iterator[Vmi]:
         if vmis is None or not vmis.values:
             raise node.error("vmis", "give each VMI's processing time in ms, as in { a = 0.25 }")
         for name in vmis.values:
-            processing_ms = vmis.number(name, 0, MAX_DELAY_MS) or 0.0
+            processing_ms, address = _processing_and_address(vmis, name)
             with vmis.blame(name):
-                vmi = _vmi(node_name, name, rtt_ms + processing_ms + other_ms)
+                vmi = _vmi(node_name, name, rtt_ms, processing_ms + other_ms, address)
             yield vmi
+
+
+def _processing_and_address(vmis: Section, name: str) -> tuple[float, str | None]:
+    vmi = vmis.table(name) if isinstance(vmis.values[name], dict) else None
+    if vmi is None:
+        return vmis.number(name, 0, MAX_DELAY_MS) or 0.0, None
+    vmi.allow(VMI_KEYS, {})
+    processing_ms = vmi.require(
+        "processing_ms", vmi.number("processing_ms", 0, MAX_DELAY_MS), "give the VMI's time in ms"
+    )
+    return processing_ms, vmi.text("address", "http://edge-1:8001")
 
 
 def _filed_vmis(path: Path, form: SheetFormat, other_ms: float) -> Iterator[Vmi]:
     lines: dict[tuple[str, str], int] = {}
-    with open_sheet(path, (_NODE, _VMI, _RTT, _PROCESSING), form, max_rows=MAX_VMIS) as sheet:
+    addresses: list[str] = []
+    with open_sheet(path, _COLUMNS, form, max_rows=MAX_VMIS) as sheet:
         rtts = read_durations(sheet, _RTT, 0, MAX_DELAY_MS)
         processing = read_durations(sheet, _PROCESSING, 0, MAX_DELAY_MS)
-        for line, (node, name, rtt_cell, processing_cell) in sheet.rows():
+        for line, (node, name, rtt_cell, processing_cell, address) in sheet.rows():
             if not (node and name):
                 raise sheet.error(line, f"{'vmi' if node else 'node'} is empty")
-            if has_undecoded_bytes(name):
+            for text in filter(has_undecoded_bytes, (name, address)):
                 raise sheet.error(
                     line,
-                    f"the name {quoted(name)} is not {form.encoding or 'UTF-8'}. Save the file as "
+                    f"the text {quoted(text)} is not {form.encoding or 'UTF-8'}. Save the file as "
                     f"UTF-8, or give its code page, as in {form.setting('encoding', 'cp1252')}",
                 )
             name = unicodedata.normalize("NFC", name).replace("\u00a0", " ")
             if (first := lines.setdefault((node, name), line)) != line:
                 raise sheet.error(line, f"{quoted(node)} has {quoted(name)} on line {first} too")
+            addresses.append(address)
             rtts.add(line, rtt_cell)
             processing.add(line, processing_cell)
     decimal = favoured_decimal(sheet, (rtts, processing))
-    for ((node, name), line), rtt_ms, processing_ms in zip(
-        lines.items(), rtts.settle(decimal), processing.settle(decimal), strict=True
+    for ((node, name), line), rtt_ms, processing_ms, address in zip(
+        lines.items(), rtts.settle(decimal), processing.settle(decimal), addresses, strict=True
     ):
         try:
             check_name(node, "node")
-            yield _vmi(node, name, rtt_ms + processing_ms + other_ms)
+            yield _vmi(node, name, rtt_ms, processing_ms + other_ms, address)
         except BadInputError as error:
             raise sheet.error(line, str(error)) from None

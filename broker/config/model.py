@@ -1,6 +1,6 @@
 """A checked configuration, in plain units. The journal stores these records as JSON."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Literal
 
 from msgspec import Struct
@@ -8,17 +8,31 @@ from msgspec import Struct
 MAX_VMIS = 10_000
 
 
-class Vmi(Struct, frozen=True):
+class Vmi(Struct, frozen=True, omit_defaults=True):
     node: str
     name: str
     delay_ms: float
     """The node's round trip, the processing time and the region's other delay together."""
+    address: str | None = None
+    rtt_ms: float = 0.0
+    """Its node's round trip as configured. It stands in if the node announces none."""
+
+
+class Billing(Struct, frozen=True):
+    currency: str
+    per_s: float | None = None
+    """Prices are rates for this much time held. With None, a lease is charged once."""
+    minimum_s: float = 0.0
+    accounts: tuple[tuple[str, str], ...] = ()
+    """Patterns of gateways' names, in order, each with its account."""
 
 
 class DemandConfig(Struct, frozen=True, kw_only=True):
     """Urgency comes from `distribution` with its `keywords`, or else from the deadline classes."""
 
-    rates_per_s: tuple[float, ...]
+    learn: bool = False
+    """If so, the rest is a first guess, and any of it may be absent."""
+    rates_per_s: tuple[float, ...] = ()
     mean_hold_s: float | None = None
     distribution: str | None = None
     keywords: tuple[tuple[str, float], ...] = ()
@@ -33,6 +47,7 @@ class RegionConfig(Struct, frozen=True, kw_only=True):
     """Fastest first; equal delays are ordered by node and then by name."""
     policy: Literal["window", "steady"] = "window"
     deadlines: Literal["hard", "soft"] = "hard"
+    objective: Literal["revenue", "qoe"] = "revenue"
     eta: float = 1.0
     price_scale: float = 1.0
     window_s: float | None = None
@@ -46,9 +61,18 @@ class RegionConfig(Struct, frozen=True, kw_only=True):
     node_timeout_s: float | None = None
     cloud_fallback: bool = False
     keep_declines_s: float = 86_400.0
+    keep_leases_s: float | None = None
+    open_fleet: bool = False
+    node_forget_s: float = 86_400.0
+    other_delay_ms: float = 0.0
+    billing: Billing | None = None
 
     def plan_key(self) -> Hashable:
         """Regions with the same key can share their tables."""
         delays_ms = tuple(vmi.delay_ms for vmi in self.vmis)
         rules = (self.policy, self.deadlines, self.eta, self.price_scale, self.window_s)
-        return delays_ms, self.demand, rules
+        return delays_ms, self.demand, self.objective, rules
+
+
+def fastest_first(vmis: Iterable[Vmi]) -> tuple[Vmi, ...]:
+    return tuple(sorted(vmis, key=lambda vmi: (vmi.delay_ms, vmi.node, vmi.name)))

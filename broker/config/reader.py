@@ -6,11 +6,19 @@ import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
+from broker.config.billing import BILLING_KEYS, read_billing, read_price_scale
 from broker.config.demand import DEMAND_KEYS, check_demand, read_demand
-from broker.config.fleet import FLEET_KEYS, NODE_KEYS, check_name, fleet_path, read_vmis
-from broker.config.model import MAX_VMIS, RegionConfig
+from broker.config.fleet import (
+    FLEET_KEYS,
+    MAX_DELAY_MS,
+    NODE_KEYS,
+    check_name,
+    fleet_path,
+    read_vmis,
+)
+from broker.config.model import MAX_VMIS, DemandConfig, RegionConfig
 from broker.config.section import Section, nearest
 from broker.errors import BadInputError
 from broker.sheets.text import open_text, quoted
@@ -18,11 +26,13 @@ from broker.sheets.text import open_text, quoted
 MAX_CHARACTERS = 4_000_000
 MAX_REGIONS = 1000
 MAX_ETA = 100
-MIN_KEEP_DECLINES_S = 600.0
+MIN_KEEP_S = 600.0
+"""A repeat is answered from the journal for this long."""
 
 REGION_KEYS = (
     "policy",
     "deadlines",
+    "objective",
     "eta",
     "price_scale",
     "window",
@@ -35,12 +45,18 @@ REGION_KEYS = (
     "node_timeout",
     "cloud_fallback",
     "keep_declines",
+    "keep_leases",
+    "open_fleet",
+    "node_forget",
     "demand",
+    "billing",
     *FLEET_KEYS,
 )
+_POLICIES: tuple[Literal["window", "steady"], ...] = ("window", "steady")
 _HOMES = {
     **dict.fromkeys(REGION_KEYS, "regions.NAME"),
     **dict.fromkeys(DEMAND_KEYS, "regions.NAME.demand"),
+    **dict.fromkeys(BILLING_KEYS, "regions.NAME.billing"),
     **dict.fromkeys(NODE_KEYS, "regions.NAME.nodes.NODE"),
 }
 # tomllib's time and memory grow with the square of a dotted key's length.
@@ -122,13 +138,21 @@ def _read_region(regions: Section, name: str) -> RegionConfig:
         check_name(name, "region")
     region = regions.require(name, regions.table(name), "describe the region")
     region.allow(REGION_KEYS, _HOMES)
-    demand = region.require("demand", region.table("demand"), f"add [regions.{name}.demand]")
-    demand.allow(DEMAND_KEYS, _HOMES)
+    demand, billing = region.table("demand"), region.table("billing")
+    for table, keys in ((demand, DEMAND_KEYS), (billing, BILLING_KEYS)):
+        if table is not None:
+            table.allow(keys, _HOMES)
+    expected = DemandConfig(learn=True) if demand is None else read_demand(demand)
+    policy = _read_policy(region, learns=expected.learn)
+    eta = region.number("eta", 1, MAX_ETA) or 1.0
+    other_ms = region.number("other_delay_ms", 0, MAX_DELAY_MS) or 0.0
+    open_fleet = region.flag("open_fleet") or False
+    if "node_forget" in region and not open_fleet:
+        raise region.error("node_forget", "has no use without open_fleet = true")
     settings: dict[str, Any] = {
-        "policy": region.choice("policy", ("window", "steady")),
         "deadlines": region.choice("deadlines", ("hard", "soft")),
-        "eta": region.number("eta", 1, MAX_ETA),
-        "price_scale": region.number("price_scale", 1e-12, 1e12),
+        "objective": region.choice("objective", ("revenue", "qoe")),
+        "price_scale": read_price_scale(region, billing, eta),
         "window_s": region.duration("window"),
         "window_start": region.moment("window_start"),
         "lease_ttl_s": region.duration("lease_ttl"),
@@ -137,22 +161,37 @@ def _read_region(regions: Section, name: str) -> RegionConfig:
         "node_grace_s": region.duration("node_grace", least_s=0),
         "node_transport": region.choice("node_transport", ("mqtt", "kafka")),
         "node_timeout_s": region.duration("node_timeout"),
+        "node_forget_s": region.duration("node_forget"),
         "cloud_fallback": region.flag("cloud_fallback"),
-        "keep_declines_s": region.duration("keep_declines", MIN_KEEP_DECLINES_S),
+        "keep_declines_s": region.duration("keep_declines", MIN_KEEP_S),
+        "keep_leases_s": region.duration("keep_leases", MIN_KEEP_S),
     }
     config = RegionConfig(
         name=name,
-        vmis=read_vmis(region),
-        demand=read_demand(demand),
+        demand=expected,
+        vmis=read_vmis(region, other_ms, open_fleet=open_fleet),
+        policy=policy,
+        eta=eta,
+        other_delay_ms=other_ms,
+        open_fleet=open_fleet,
+        billing=None if billing is None else read_billing(billing, policy),
         **{field: value for field, value in settings.items() if value is not None},
     )
-    if config.policy == "window":
+    if policy == "window":
         region.require("window", config.window_s, 'the window policy needs one, such as "12h"')
-    else:
-        demand.require(
-            "mean_hold", config.demand.mean_hold_s, 'the steady policy needs one, such as "30m"'
-        )
-    if len(config.demand.rates_per_s) > 1:
+    if len(expected.rates_per_s) > 1:
         region.require("window", config.window_s, "a list of rates needs a window to spread over")
-    check_demand(demand, config)
+    if demand is not None:
+        check_demand(demand, config)
     return config
+
+
+def _read_policy(region: Section, *, learns: bool) -> Literal["window", "steady"]:
+    policy = region.choice("policy", _POLICIES)
+    if learns and policy == "window":
+        raise region.error(
+            "policy",
+            'a region that learns its demand needs "steady"; the window policy needs a `demand` '
+            "table without learn = true",
+        )
+    return policy or ("steady" if learns else "window")

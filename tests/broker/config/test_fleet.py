@@ -10,9 +10,10 @@ HEADER = "node,vmi,rtt_ms,processing_ms\n"
 
 @pytest.fixture
 def read(tmp_path):
-    def read(text, encoding="utf-8", **keys):
+    def read(text, encoding="utf-8", other_delay_ms=0.0, **keys):
         (tmp_path / "fleet.csv").write_bytes(text.encode(encoding))
-        return read_vmis(Section(tmp_path / "fog.toml", {"fleet": "fleet.csv", **keys}))
+        region = Section(tmp_path / "fog.toml", {"fleet": "fleet.csv", **keys})
+        return read_vmis(region, other_delay_ms, open_fleet=False)
 
     return read
 
@@ -30,7 +31,15 @@ def read(tmp_path):
     ],
 )
 def test_a_fleet_reads_the_same_however_it_was_saved(read, text, encoding):
-    assert read(text, encoding, other_delay_ms=0.1) == (Vmi("m", "b", 0.55), Vmi("n", "a", 0.95))
+    assert read(text, encoding, other_delay_ms=0.1) == (
+        Vmi("m", "b", 0.55, rtt_ms=0.2),
+        Vmi("n", "a", 0.95, rtt_ms=0.1),
+    )
+
+
+def test_a_vmi_may_have_an_address(read):
+    vmis = read(HEADER.strip() + ",Address\nn,a,1,1,http://n:8001\nn,b,1,2,\n")
+    assert [vmi.address for vmi in vmis] == ["http://n:8001", None]
 
 
 def test_a_name_in_a_legacy_code_page_asks_for_the_code_page(read):

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from broker.config.demand import DEMAND_KEYS
-from broker.config.model import DemandConfig, RegionConfig, Vmi
+from broker.config.model import Billing, DemandConfig, RegionConfig, Vmi
 from broker.config.reader import REGION_KEYS, config_files, pick_region, read_config
 from broker.errors import BadInputError
 
@@ -30,6 +30,16 @@ node_transport = "kafka"
 node_timeout = "30s"
 cloud_fallback = true
 keep_declines = "10m"
+keep_leases = "1d"
+objective = "qoe"
+open_fleet = true
+node_forget = "1m"
+
+[regions.plant.billing]
+currency = "EUR"
+per = "1h"
+minimum = "1m"
+accounts = { acme = ["acme-*", "robot-7"], rest = "*" }
 
 [regions.plant.demand]
 rate = ["2/s", "0/s", "30/m"]
@@ -38,7 +48,7 @@ distribution = { name = "gamma", scale = 1.0, a = 2 }
 
 [regions.plant.nodes.edge-2]
 rtt_ms = 0.1
-vmis = { b = 0.1, a = 0.6 }
+vmis = { b = 0.1, a = { processing_ms = 0.6, address = "http://edge-2:8001" } }
 
 [regions.plant.nodes.edge-1]
 rtt_ms = 0
@@ -74,7 +84,17 @@ def test_every_key_reaches_the_model(read):
             distribution="gamma",
             keywords=(("a", 2), ("scale", 1)),
         ),
-        vmis=(Vmi("edge-1", "z", 0.3), Vmi("edge-2", "b", 0.3), Vmi("edge-2", "a", 0.8)),
+        vmis=(
+            Vmi("edge-1", "z", 0.3),
+            Vmi("edge-2", "b", 0.3, None, 0.1),
+            Vmi("edge-2", "a", 0.8, "http://edge-2:8001", 0.1),
+        ),
+        objective="qoe",
+        other_delay_ms=0.1,
+        keep_leases_s=86_400,
+        open_fleet=True,
+        node_forget_s=60,
+        billing=Billing("EUR", 3600, 60, (("acme-*", "acme"), ("robot-7", "acme"), ("*", "rest"))),
         policy="steady",
         deadlines="soft",
         eta=2,
@@ -121,6 +141,15 @@ def test_the_way_a_file_was_saved_makes_no_difference(read, encoding, newline):
         ("cloud_fallback", '"true"', "without quotes"),
         ("window_start", "2026-01-01T06:00:00", "a zone"),
         ("fleet", '"fleet.csv"', "not both"),
+        ("node_forget", '"1h"', "no use without open_fleet"),
+        ("billing", "{ price = 1, at_ms = 1 }", "currency: missing"),
+        ("billing", '{ currency = "EURO" }', "currency: unknown currency 'EURO'"),
+        ("billing", '{ currency = "eur" }', 'did you mean "EUR"'),
+        ("billing", '{ currency = "EUR", per = "1h" }', 'per: needs policy = "steady"'),
+        ("billing", '{ currency = "EUR", minimum = "1m" }', "minimum: has no use without `per`"),
+        ("billing", '{ currency = "EUR", price = 2 }', "at_ms: missing"),
+        ("billing", '{ currency = "EUR", accounts = { a = [7] } }', "accounts.a: item 1"),
+        ("nodes", "{ n = { rtt_ms = 1, vmis = { a = { adress = 1 } } } }", "mean 'address'"),
         ("nodes", None, "missing"),
         ("nodes", "{}", "1 to 10,000 VMIs"),
         ("nodes", '{ "a/b" = { rtt_ms = 1, vmis = { a = 1 } } }', "cannot name a node"),
@@ -155,6 +184,24 @@ def test_a_mistake_in_the_demand_names_its_key(read, key, value, cause):
 def test_a_distribution_with_no_policy_is_reported_with_its_file_and_key(read, keys):
     with pytest.raises(BadInputError, match=r"fog\.toml: regions\.plant\.demand\.distribution: "):
         read(toml(demand={"deadlines_ms": None, "distribution": f"{{ name = {keys} }}"}))
+
+
+def test_two_lines_are_a_region_that_learns_its_fleet_and_its_demand(read):
+    region = read("[regions.plant]\nopen_fleet = true")["plant"]
+    assert (region.policy, region.vmis, region.demand.learn) == ("steady", (), True)
+
+
+def test_the_window_policy_cannot_learn(read):
+    with pytest.raises(BadInputError, match=r'policy: .* needs "steady"'):
+        read(toml({"policy": '"window"'}, {"learn": "true"}))
+
+
+def test_a_price_is_what_a_vmi_is_worth_to_a_request_of_its_own_delay(read):
+    billing = {"billing": '{ currency = "EUR", price = 2.5, at_ms = 20 }', "eta": "2"}
+    region = read(toml(billing))["plant"]
+    assert region.price_scale * (20 * 20) ** (-1 / 2) == pytest.approx(2.5)
+    with pytest.raises(BadInputError, match=r"billing\.price: .* price_scale, not both"):
+        read(toml(billing | {"price_scale": "2"}))
 
 
 def test_the_steady_policy_needs_a_mean_hold(read):
@@ -248,7 +295,9 @@ def test_any_input_gives_regions_or_an_error_that_names_the_file(tmp_path_factor
     except BadInputError as error:
         message = str(error)
     if message is None:
-        assert all(region.vmis and any(region.demand.rates_per_s) for region in regions.values())
+        for region in regions.values():
+            assert region.vmis or region.open_fleet
+            assert any(region.demand.rates_per_s) or region.demand.learn
     else:
         assert message.startswith(f"{path}: ")
         assert message.isprintable()
