@@ -2,7 +2,15 @@
 
 from msgspec import Struct
 
-from broker.allocator.records import Cancellation, Change, Decline, Lease, NodeRecord
+from broker.allocator.records import (
+    Announcement,
+    Cancellation,
+    Change,
+    Decline,
+    Estimate,
+    Lease,
+    NodeRecord,
+)
 from fogwire.messages import Message
 from fogwire.topics import Address, Transport
 
@@ -11,12 +19,18 @@ class LeaseGranted(Struct, frozen=True, gc=False):
     lease: Lease
 
 
-class LeaseRetimed(Struct, frozen=True, gc=False):
+class LeaseChanged(Struct, frozen=True, gc=False):
     lease: Lease
 
 
 class LeaseEnded(Struct, frozen=True, gc=False):
     lease: Lease
+
+
+class NodeForgotten(Struct, frozen=True):
+    """The node's own rows are to be deleted."""
+
+    node: str
 
 
 class Send(Struct, frozen=True, gc=False):
@@ -43,12 +57,15 @@ class Ignored(Struct, frozen=True):
 
 Event = (
     LeaseGranted
-    | LeaseRetimed
+    | LeaseChanged
     | LeaseEnded
     | Decline
     | Cancellation
     | Change
     | NodeRecord
+    | Announcement
+    | NodeForgotten
+    | Estimate
     | Send
     | Shed
     | Ignored

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from msgspec import Raw
 from msgspec.structs import replace
 
-from broker.allocator.events import LeaseEnded, LeaseGranted, LeaseRetimed
+from broker.allocator.events import LeaseChanged, LeaseEnded, LeaseGranted
 from broker.allocator.records import Answer, EndReason, Lease
 from broker.allocator.state import State
 from fogwire.messages import Assign, Granted, Released, Renewed, Revoke, Revoked
@@ -130,4 +130,4 @@ def _retime(state: State, lease: Lease, due_s: float | None) -> None:
     if due_s != lease.due_s:
         lease = replace(lease, due_s=due_s)
         state.inventory.update(lease)
-        state.events.append(LeaseRetimed(lease))
+        state.events.append(LeaseChanged(lease))

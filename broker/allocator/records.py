@@ -1,7 +1,8 @@
-"""What a region keeps. The journal has a table for each of the first five, with these columns.
+"""What a region keeps. The journal has a table for each of the first seven, with these columns.
 
 A `serial` gives a record its place among all of its region's records. Times are seconds since
-the Unix epoch, except those ending in `_s`, which are readings of a transport's `Timers`.
+the Unix epoch by the wall clock, except `began_s` and those ending in `due_s`, which are readings
+of a transport's `Timers`.
 """
 
 from typing import Any, Literal
@@ -9,6 +10,7 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from broker.config.model import RegionConfig
+from fogwire.messages import Prefer
 from fogwire.topics import Transport
 
 NodeState = Literal["up", "draining", "down"]
@@ -43,6 +45,22 @@ class Lease(Struct, frozen=True, gc=False):
     ended_at: float | None = None
     end_reason: EndReason | None = None
     end_serial: int | None = None
+    prefer: Prefer = "speed"
+    address: str | None = None
+    degraded: bool = False
+    """Its holder has been told that its VMI no longer meets its deadline."""
+    currency: str | None = None
+    account: str | None = None
+    """With None, the gateway is its own account."""
+    period_s: float | None = None
+    """The price is a rate for this much time held. With None, it is charged once."""
+    minimum_s: float | None = None
+    last_expires_at: float | None = None
+    """What its holder was last told. This and the rest are kept only if the price is a rate."""
+    lead_s: float | None = None
+    """`Progress.lead_s` at the grant, which shows whether the wall clock has stepped since."""
+    billed_until: float | None = None
+    """Set when it ends."""
 
 
 class Decline(Struct, frozen=True, gc=False):
@@ -58,6 +76,7 @@ class Decline(Struct, frozen=True, gc=False):
     reason: str
     fallback: str | None
     at: float
+    prefer: Prefer = "speed"
 
 
 class Cancellation(Struct, frozen=True, gc=False):
@@ -79,7 +98,8 @@ class Change(Struct, frozen=True):
     at: float
     node: str | None
     body: str
-    """The node's new state; or, with no node, the new `Setup` as JSON."""
+    """What the node now has for sale, as `Supply.body` writes it; or, with no node, the new
+    `Setup` as JSON."""
 
 
 class NodeRecord(Struct, frozen=True, gc=False):
@@ -88,6 +108,29 @@ class NodeRecord(Struct, frozen=True, gc=False):
     state: NodeState = "up"
     seq: int = 0
     grace_due_s: float | None = None
+    cordoned: bool = False
+    down_at: float | None = None
+    connection: str | None = None
+    """The one that the node last named. A `down` from any other is an old last will."""
+    withdrawn: str | None = None
+    """As a JSON list, its VMIs that are off sale until a plan has their new delays."""
+
+
+class Announcement(Struct, frozen=True, gc=False):
+    """The VMIs that a node has announced. Jitter within the margin is not recorded."""
+
+    region: str
+    node: str
+    body: str
+    """An `AnnouncedNode` as JSON."""
+
+
+class Estimate(Struct, frozen=True):
+    """What a region has learnt of its demand."""
+
+    region: str
+    body: str
+    """As `Learner.memory` gives it."""
 
 
 class Setup(Struct, frozen=True):
@@ -112,6 +155,7 @@ class Answer(Struct, frozen=True, gc=False):
     task_digest: int = 0
     lease_id: str | None = None
     fallback: str | None = None
+    prefer: Prefer = "speed"
 
 
 class Progress(Struct, frozen=True):
@@ -119,12 +163,21 @@ class Progress(Struct, frozen=True):
 
     serial: int = 0
     now: float = 0.0
+    """The region's own time, which never steps."""
     first_served: float | None = None
     paused_s: dict[Transport, float] = {}
     declines_from: int = 0
     """The serial of the oldest decline that is remembered."""
     endings_from: int = 0
     """The same, of ended leases and cancellations."""
+    lead_s: float = 0.0
+    """How far `now` is ahead of the wall clock. It is negative if `now` is behind."""
+    forgotten_seq: int = 0
+    """The highest `seq` of a forgotten node. One that returns carries on from here."""
+
+    @property
+    def wall(self) -> float:
+        return self.now - self.lead_s
 
 
 class Snapshot(Struct):
@@ -136,3 +189,5 @@ class Snapshot(Struct):
     nodes: list[NodeRecord] = []
     declines: list[Answer] = []
     endings: list[Answer] = []
+    announcements: list[Announcement] = []
+    estimate: Estimate | None = None

@@ -21,4 +21,5 @@ def market_of(region: RegionConfig) -> Market:
         price_scale=region.price_scale,
         window_s=region.window_s,
         mean_hold_s=demand.mean_hold_s,
+        objective=region.objective,
     )

@@ -8,13 +8,23 @@ import msgspec
 from broker.allocator.events import (
     Event,
     Ignored,
+    LeaseChanged,
     LeaseEnded,
     LeaseGranted,
-    LeaseRetimed,
+    NodeForgotten,
     Send,
     Shed,
 )
-from broker.allocator.records import Cancellation, Change, Decline, Lease, NodeRecord, Progress
+from broker.allocator.records import (
+    Announcement,
+    Cancellation,
+    Change,
+    Decline,
+    Estimate,
+    Lease,
+    NodeRecord,
+    Progress,
+)
 from broker.journal import schema
 from broker.journal.database import Write
 from broker.journal.schema import OutboxRow, RegionRow
@@ -32,6 +42,9 @@ class Batch:
         self._declines: list[Decline] = []
         self._cancellations: list[Cancellation] = []
         self._changes: list[Change] = []
+        self._announcements: dict[str, Announcement] = {}
+        self._estimates: list[Estimate] = []
+        self._forgotten: set[str] = set()
         for event in events:
             if type(event) is Send:
                 letter = event.address, encode(event.message)
@@ -40,12 +53,20 @@ class Batch:
                 self._declines.append(event)
             elif type(event) is NodeRecord:
                 self._nodes[event.node] = event
-            elif isinstance(event, (LeaseGranted, LeaseEnded, LeaseRetimed)):
+            elif isinstance(event, (LeaseGranted, LeaseEnded, LeaseChanged)):
                 self._leases[event.lease.serial] = event.lease
             elif type(event) is Cancellation:
                 self._cancellations.append(event)
             elif type(event) is Change:
                 self._changes.append(event)
+            elif type(event) is Announcement:
+                self._announcements[event.node] = event
+            elif type(event) is Estimate:
+                self._estimates = [event]
+            elif type(event) is NodeForgotten:
+                self._nodes.pop(event.node, None)
+                self._announcements.pop(event.node, None)
+                self._forgotten.add(event.node)
             else:
                 assert isinstance(event, Shed | Ignored), event
 
@@ -67,10 +88,14 @@ class Batch:
             schema.CANCELLATIONS: self._cancellations,
             schema.CHANGES: self._changes,
             schema.NODES: self._nodes.values(),
+            schema.ANNOUNCEMENTS: self._announcements.values(),
+            schema.ESTIMATES: self._estimates,
             schema.OUTBOX: outbox,
         }
         row = RegionRow(region, epoch, _json(progress), _json(positions))
-        return Write(row, {table: rows for table, rows in records.items() if rows}, confirmed)
+        written = {table: rows for table, rows in records.items() if rows}
+        # A node that is back within the batch has announced itself, and so replaces both its rows.
+        return Write(row, written, confirmed, self._forgotten - self._nodes.keys())
 
 
 def _json(value: object) -> str:

@@ -9,7 +9,16 @@ from typing import Any
 
 import msgspec
 
-from broker.allocator.records import Answer, Lease, NodeRecord, Progress, Setup, Snapshot
+from broker.allocator.records import (
+    Announcement,
+    Answer,
+    Estimate,
+    Lease,
+    NodeRecord,
+    Progress,
+    Setup,
+    Snapshot,
+)
 from broker.journal.database import (
     PAGE_ROWS,
     Database,
@@ -17,7 +26,16 @@ from broker.journal.database import (
     NotOwnerError,
     Write,
 )
-from broker.journal.schema import CANCELLATIONS, DECLINES, LEASES, NODES, OUTBOX, OutboxRow
+from broker.journal.schema import (
+    ANNOUNCEMENTS,
+    CANCELLATIONS,
+    DECLINES,
+    ESTIMATES,
+    LEASES,
+    NODES,
+    OUTBOX,
+    OutboxRow,
+)
 
 _WHO = "transport, gateway, request_id"
 _TERMS = "deadline_ms, max_price, task_digest"
@@ -147,13 +165,18 @@ class Journal:
             region,
         )
         nodes = await fetch(f"SELECT {NODES.columns} FROM fog_nodes WHERE region = ?", region)
+        announcements, estimates = [
+            await fetch(f"SELECT {table.columns} FROM {table.name} WHERE region = ?", region)
+            for table in (ANNOUNCEMENTS, ESTIMATES)
+        ]
         declines = await self._answers(
-            f"SELECT serial, {_WHO}, reason, {_TERMS}, NULL, fallback FROM fog_declines",
+            f"SELECT serial, {_WHO}, reason, {_TERMS}, NULL, fallback, prefer FROM fog_declines",
             region,
             progress.declines_from,
         )
         endings = await self._answers(
-            f"SELECT end_serial, {_WHO}, end_reason, {_TERMS}, lease_id FROM fog_leases",
+            f"SELECT end_serial, {_WHO}, end_reason, {_TERMS}, lease_id, NULL, prefer "
+            "FROM fog_leases",
             region,
             progress.endings_from,
             order="end_serial",
@@ -170,6 +193,8 @@ class Journal:
             [NodeRecord(*row) for row in nodes],
             declines,
             sorted(endings, key=lambda answer: answer.serial),
+            [Announcement(*row) for row in announcements],
+            Estimate(*estimates[0]) if estimates else None,
         )
 
     async def _answers(

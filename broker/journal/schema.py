@@ -4,7 +4,15 @@ from dataclasses import dataclass
 
 from msgspec import Struct
 
-from broker.allocator.records import Cancellation, Change, Decline, Lease, NodeRecord
+from broker.allocator.records import (
+    Announcement,
+    Cancellation,
+    Change,
+    Decline,
+    Estimate,
+    Lease,
+    NodeRecord,
+)
 from broker.errors import BadInputError
 from fogwire.topics import Transport
 
@@ -19,6 +27,27 @@ _TERMS = """
     max_price DOUBLE PRECISION,
     valid_until DOUBLE PRECISION,
     task_digest BIGINT NOT NULL,"""
+_ADDED_IN_FORMAT_2 = {
+    "fog_leases": {
+        "prefer": "TEXT NOT NULL DEFAULT 'speed'",
+        "address": "TEXT",
+        "degraded": "BOOLEAN NOT NULL DEFAULT FALSE",
+        "currency": "TEXT",
+        "account": "TEXT",
+        "period_s": "DOUBLE PRECISION",
+        "minimum_s": "DOUBLE PRECISION",
+        "last_expires_at": "DOUBLE PRECISION",
+        "lead_s": "DOUBLE PRECISION",
+        "billed_until": "DOUBLE PRECISION",
+    },
+    "fog_declines": {"prefer": "TEXT NOT NULL DEFAULT 'speed'"},
+    "fog_nodes": {
+        "cordoned": "BOOLEAN NOT NULL DEFAULT FALSE",
+        "down_at": "DOUBLE PRECISION",
+        "connection": "TEXT",
+        "withdrawn": "TEXT",
+    },
+}
 
 MIGRATIONS: tuple[tuple[str, ...], ...] = (
     (
@@ -81,6 +110,20 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
             PRIMARY KEY (region, transport, number)
         )""",
     ),
+    (
+        *(
+            f"ALTER TABLE {table} ADD COLUMN {column} {kind}"
+            for table, columns in _ADDED_IN_FORMAT_2.items()
+            for column, kind in columns.items()
+        ),
+        """CREATE TABLE fog_announcements (
+            region TEXT NOT NULL,
+            node TEXT NOT NULL,
+            body TEXT NOT NULL,
+            PRIMARY KEY (region, node)
+        )""",
+        "CREATE TABLE fog_estimates (region TEXT PRIMARY KEY, body TEXT NOT NULL)",
+    ),
 )
 """Entry n takes a journal from format n to format n + 1, in one transaction. A released entry
 never changes. SQLite alone reads what is in a comment."""
@@ -131,16 +174,23 @@ class Table:
 
 REGIONS = Table("fog_regions", RegionRow, ("region",))
 LEASES = Table(
-    "fog_leases", Lease, changing=("task", "due_s", "ended_at", "end_reason", "end_serial")
+    "fog_leases",
+    Lease,
+    changing=(
+        *("task", "due_s", "degraded", "last_expires_at"),
+        *("ended_at", "end_reason", "end_serial", "billed_until"),
+    ),
 )
 DECLINES = Table("fog_declines", Decline)
 CANCELLATIONS = Table("fog_cancellations", Cancellation)
 CHANGES = Table("fog_changes", Change)
-NODES = Table("fog_nodes", NodeRecord, ("region", "node"), ("state", "seq", "grace_due_s"))
+NODES = Table("fog_nodes", NodeRecord, ("region", "node"), NodeRecord.__struct_fields__[2:])
+ANNOUNCEMENTS = Table("fog_announcements", Announcement, ("region", "node"), ("body",))
+ESTIMATES = Table("fog_estimates", Estimate, ("region",), ("body",))
 OUTBOX = Table("fog_outbox", OutboxRow, ("region", "transport", "number"))
 
-RECORD_TABLES = (LEASES, DECLINES, CANCELLATIONS, CHANGES, NODES, OUTBOX)
-NODE_TABLES = (NODES,)
+RECORD_TABLES = (LEASES, DECLINES, CANCELLATIONS, CHANGES, NODES, ANNOUNCEMENTS, ESTIMATES, OUTBOX)
+NODE_TABLES = (NODES, ANNOUNCEMENTS)
 
 
 def pending_migrations(found: int, where: str) -> list[str]:
