@@ -5,6 +5,7 @@ opens another. Delivery is at least once, and in order within a topic.
 """
 
 import asyncio
+import logging
 import time
 from abc import ABC, abstractmethod
 from collections import deque
@@ -30,6 +31,16 @@ Letter = tuple[Address, bytes]
 
 TroubleKind = Literal["connecting", "unreachable", "refused", "cannot_hear", "cannot_answer"]
 TROUBLE_KINDS: tuple[TroubleKind, ...] = get_args(TroubleKind)
+
+
+@dataclass(frozen=True)
+class Trouble:
+    """Why a link that is still open cannot do its work."""
+
+    kind: Literal["cannot_hear", "cannot_answer"]
+    cause: str
+    since: float
+    """When the link last worked, by `time.monotonic`."""
 
 
 class Delivery(Struct, frozen=True, gc=False):
@@ -71,6 +82,12 @@ class Link(ABC):
         self.first_positions: dict[str, int] = {}
         """Kafka: where reading began, by topic."""
         self.failure: LinkError | None = None
+        self.trouble: Trouble | None = None
+        """The link keeps trying meanwhile, and clears this by itself."""
+        self.on_trouble: Callable[[], None] = lambda: None
+        """Called when `trouble` has changed."""
+        self.on_refusal: Callable[[Letter, str], None] = _log_refusal
+        """Given a message that the server will never take, and why. It counts as confirmed."""
         self.heard_at = time.monotonic()
         """When the server last showed that it was there."""
         self._unread: list[Delivery] = []
@@ -146,6 +163,11 @@ class Link(ABC):
     def _full(self) -> bool:
         return len(self._unread) >= _MAX_UNREAD or self._unread_bytes >= _MAX_UNREAD_BYTES
 
+    def _set_trouble(self, trouble: Trouble | None) -> None:
+        before, self.trouble = self.trouble, trouble
+        if (before and before.cause) != (trouble and trouble.cause):
+            self.on_trouble()
+
     def _fail(self, error: LinkError) -> None:
         if self.failure is None:
             self.failure = error
@@ -170,3 +192,7 @@ class Link(ABC):
             return task.result()
         finally:
             task.cancel()
+
+
+def _log_refusal(letter: Letter, cause: str) -> None:
+    logging.getLogger("fogwire").error("gave up a message of %d bytes: %s", len(letter[1]), cause)

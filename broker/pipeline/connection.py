@@ -3,13 +3,14 @@
 import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any
 
 from broker.pipeline.clock import Clock
 from broker.pipeline.inbox import CaughtUp, Inbox, Opened
 from broker.pipeline.outbox import Outbox
 from fogwire.errors import LinkError, LinkRefusedError
-from fogwire.link import Link, Terms, TroubleKind
+from fogwire.link import Letter, Link, Terms, TroubleKind
 
 STALL_S = 1.0
 """A longer gap in our own work, or in a server's answer, counts as an outage."""
@@ -19,6 +20,8 @@ _LONGEST_CATCH_UP_S = 30.0
 _FIRST_RETRY_S = 0.1
 _LAST_RETRY_S = 1.0
 _REFUSED_RETRY_S = 5.0
+_STEADY_S = 5.0
+"""A link that is lost sooner than this does not reset the pause between tries."""
 
 
 class Connector:
@@ -47,6 +50,8 @@ class Connection:
         self.trouble: str | None = "it has not connected yet"
         """Why the transport cannot hear or answer, in words. None while it can."""
         self.trouble_kind: TroubleKind | None = "connecting"
+        self.refused = 0
+        """How many messages were given up, because the server would never take them."""
         self._connector = connector
         self._terms = terms
         self._inbox = inbox
@@ -59,7 +64,9 @@ class Connection:
     @property
     def ready(self) -> bool:
         link = self.link
-        return link is not None and link is self.ready_link and link.failure is None
+        if link is None or link is not self.ready_link:
+            return False
+        return link.failure is None and link.trouble is None
 
     def outage_s(self, now: float, stalled_since: float | None) -> float:
         """How long the transport has not been heard, beyond what earlier calls gave."""
@@ -79,13 +86,16 @@ class Connection:
     async def run(self) -> None:
         said, retry_s = "", _FIRST_RETRY_S
         while True:
+            # The server sends again what the last link left in the inbox, so there must be room.
+            while self._inbox.full:
+                await asyncio.sleep(_FIRST_RETRY_S)
             terms = await self._terms()
+            tried_at = self._clock.monotonic()
             try:
                 async with self._connector.link_for(terms) as link:
                     self._connector.has_worked = True
                     self._log.info("connected")
-                    said, retry_s = "", _FIRST_RETRY_S
-                    self.trouble = self.trouble_kind = None
+                    said = ""
                     await self._listen(link)
             except LinkError as error:
                 refused = isinstance(error, LinkRefusedError)
@@ -96,11 +106,18 @@ class Connection:
                 if str(error) != said:
                     said = str(error)
                     self._log.error("cannot hear requests; trying again", cause=said)
+                if self._clock.monotonic() - tried_at > _STEADY_S:
+                    retry_s = _FIRST_RETRY_S
                 await asyncio.sleep(_REFUSED_RETRY_S if refused else retry_s)
                 retry_s = min(2 * retry_s, _LAST_RETRY_S)
 
     async def _listen(self, link: Link) -> None:
         self.link = link
+        self.trouble = self.trouble_kind = None
+        link.on_trouble = partial(self._follow_trouble, link)
+        link.on_refusal = self._report_refusal
+        if link.trouble is not None:
+            self._follow_trouble(link)
         self.outbox.use(link)
         self._inbox.put(Opened(link))
         catching_up = asyncio.create_task(self._catch_up(link))
@@ -122,6 +139,28 @@ class Connection:
                 )
             self._went_deaf(self._last_heard(link))
 
+    def _follow_trouble(self, link: Link) -> None:
+        if link is not self.link:
+            return
+        if link.trouble is None:
+            self.trouble = self.trouble_kind = None
+            self._log.info("hearing and answering again")
+            return
+        self.trouble, self.trouble_kind = link.trouble.cause, link.trouble.kind
+        self._went_deaf(self._clock.now() - (self._clock.monotonic() - link.trouble.since))
+        self._log.error(f"{link.trouble.kind.replace('_', ' ')} requests", cause=self.trouble)
+
+    def _report_refusal(self, letter: Letter, cause: str) -> None:
+        address, payload = letter
+        self.refused += 1
+        self._log.error(
+            "gave up a message that the server refuses",
+            channel=address.channel,
+            to=address.name,
+            bytes=len(payload),
+            cause=cause,
+        )
+
     async def _catch_up(self, link: Link) -> None:
         with contextlib.suppress(LinkError):
             while await self._behind.wait():
@@ -134,7 +173,7 @@ class Connection:
                     return
                 if longest_s > STALL_S or self._last_heard(link) < as_of - STALL_S:
                     self._went_deaf(last_heard)
-                else:
+                elif link.trouble is None:
                     self._inbox.put(CaughtUp(link, as_of))
 
     def _last_heard(self, link: Link) -> float:
