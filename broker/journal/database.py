@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 from msgspec import Struct
 
 from broker.errors import RunFailedError
-from broker.journal.schema import RegionRow, Table
+from broker.journal.schema import RegionRow, Table, current_format
 from fogwire.topics import Transport
 
 PAGE_ROWS = 2_000
@@ -46,6 +46,8 @@ class Database(ABC):
         """For messages. It holds no secret."""
         self.writable = writable
         self.journal_id = ""
+        self.format = current_format()
+        """A reader leaves an earlier format as it is, and `fetch` makes up the difference."""
         self.held: set[str] = set()
         """The regions that no other process can own just now."""
 

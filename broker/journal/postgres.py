@@ -27,8 +27,9 @@ from broker.journal.schema import (
     RECORD_TABLES,
     Table,
     current_format,
+    in_format,
     pending_migrations,
-    require_current,
+    require_readable,
 )
 from broker.journal.sharing import fair_owners
 from fogwire.servers import read_secret
@@ -166,6 +167,7 @@ class PostgresDatabase(Database):
             await connection.close()
 
     async def fetch(self, statement: str, *parameters: object) -> list[Row]:
+        statement = in_format(statement, self.format)
         return _unescaped(await (await self._run(statement, parameters)).fetchall())
 
     async def execute(self, statement: str, *parameters: object) -> int:
@@ -293,7 +295,8 @@ class PostgresDatabase(Database):
             exists = await one("SELECT to_regclass('fog_journal')")
             found = await one("SELECT format FROM fog_journal") if exists else 0
             if not self.writable:
-                require_current(found, self.where)
+                require_readable(found, self.where)
+                self.format = found
             elif statements := pending_migrations(found, self.where):
                 for statement in statements:
                     await one(statement)

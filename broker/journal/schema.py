@@ -1,6 +1,7 @@
 """The journal's tables. The statements are in the SQL that SQLite and PostgreSQL share."""
 
 from dataclasses import dataclass
+from itertools import starmap
 
 from msgspec import Struct
 
@@ -203,11 +204,37 @@ def pending_migrations(found: int, where: str) -> list[str]:
     return [statement for step in MIGRATIONS[found:] for statement in step]
 
 
-def require_current(found: int, where: str) -> None:
-    """For those who only read."""
-    if pending_migrations(found, where):
-        raise BadInputError(
-            f"{where} is a journal of format {found}: run `fogbroker serve` once to upgrade it"
-            if found
-            else f"{where} holds no fogbroker journal"
-        )
+def require_readable(found: int, where: str) -> None:
+    """For those who only read. They upgrade nothing, since an earlier service may be writing."""
+    pending_migrations(found, where)
+    if not found:
+        raise BadInputError(f"{where} holds no fogbroker journal")
+
+
+def in_format(statement: str, found: int, qualifier: str = "") -> str:
+    """A query of today's tables, made to read a journal of format `found` as if it were upgraded.
+
+    Each table that the format lacks, or has fewer columns of, is hidden behind a subquery of its
+    name. Views would do the same, but cannot be created on a standby or by a role that only reads.
+    """
+    if found == current_format():
+        return statement
+    queries = {
+        table: f"SELECT *, {', '.join(starmap(_default, columns.items()))} FROM {qualifier}{table}"
+        for table, columns in _ADDED_IN_FORMAT_2.items()
+    }
+    for new in (ANNOUNCEMENTS, ESTIMATES):
+        columns = ", ".join(_default(column, "TEXT") for column in new.record.__struct_fields__)
+        queries[new.name] = f"SELECT {columns} WHERE FALSE"
+    hidden = [
+        f"{name} AS NOT MATERIALIZED ({q})" for name, q in queries.items() if name in statement
+    ]
+    if not hidden:
+        return statement
+    first, rest = statement.split(None, 1)
+    return f"WITH {', '.join(hidden)}" + (f", {rest}" if first == "WITH" else f" {statement}")
+
+
+def _default(column: str, definition: str) -> str:
+    kind, _, value = definition.partition(" NOT NULL DEFAULT ")
+    return f"CAST({value or 'NULL'} AS {kind}) AS {column}"

@@ -18,8 +18,9 @@ from broker.journal.schema import (
     NODE_TABLES,
     RECORD_TABLES,
     current_format,
+    in_format,
     pending_migrations,
-    require_current,
+    require_readable,
 )
 
 _INSERTS = {
@@ -62,7 +63,8 @@ class SqliteDatabase(Database):
                 self._connection = self._connect(self.path, "rwc")
                 self._prepare(found)
             else:
-                require_current(found, self.where)
+                require_readable(found, self.where)
+                self.format = found
                 self._connection = self._connect(self.path, "ro")
             self.journal_id = self._connection.execute("SELECT id FROM fog_journal").fetchone()[0]
         except sqlite3.OperationalError as error:
@@ -77,6 +79,7 @@ class SqliteDatabase(Database):
     async def fetch(self, statement: str, *parameters: object) -> list[Row]:
         # Long scans come a page at a time, and other regions are served between pages.
         await asyncio.sleep(0)
+        statement = in_format(statement, self.format, "main.")
         async with self._turn:
             try:
                 return self._connection.execute(statement, parameters).fetchall()

@@ -4,6 +4,8 @@ import json
 
 import pytest
 
+from broker.journal.connect import database_at
+from broker.journal.schema import RECORD_TABLES
 from tests.release import journals
 from tests.release.compare import assert_kept
 from tests.release.versions import TODAY, read_json
@@ -32,6 +34,22 @@ def test_the_books_read_the_same_before_any_serve(pinned, state):
 
     assert_kept(pinned["unserved"], books)
     assert books["audit"]["differences"] == 0
+
+
+async def test_a_reader_upgrades_nothing_and_sees_what_an_upgrade_would_give(state):
+    async def every_row(database):
+        return [
+            await database.fetch(f"SELECT {t.columns} FROM {t.name} ORDER BY {', '.join(t.key)}")
+            for t in RECORD_TABLES
+        ]
+
+    async with database_at(str(state), writable=False) as reader:
+        before = await every_row(reader)
+        counted = "WITH ids AS (SELECT prefer FROM fog_leases) SELECT count(*) FROM ids"
+        assert await reader.fetch(counted) == [(len(before[0]),)]
+        assert await reader.fetch("SELECT format FROM fog_journal") == [(1,)]
+    async with database_at(str(state), writable=True) as upgraded:
+        assert await every_row(upgraded) == before
 
 
 def test_the_service_carries_on_where_the_release_stopped(release, pinned, state):

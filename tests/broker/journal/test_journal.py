@@ -220,8 +220,6 @@ async def test_a_migration_runs_once_and_keeps_the_records(state, monkeypatch):
         await recorded.commit()
     step = ("ALTER TABLE fog_leases ADD COLUMN note TEXT",)
     monkeypatch.setattr(schema, "MIGRATIONS", (*schema.MIGRATIONS, step))
-    with pytest.raises(BadInputError, match="run `fogbroker serve` once"):
-        await database_at(state, writable=False).__aenter__()
     for _ in range(2):
         async with database_at(state, writable=True) as upgraded:
             assert await upgraded.fetch("SELECT note FROM fog_leases") == [(None,)] * 3
