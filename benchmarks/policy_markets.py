@@ -10,6 +10,7 @@ import numpy as np
 from broker.config.reader import pick_region, read_config
 from loadgen.scenarios import example_path
 from policy import Demand, Market, Offer
+from policy.market import Objective
 from policy.units import Floats
 
 REFERENCE_MS = tuple(
@@ -17,6 +18,7 @@ REFERENCE_MS = tuple(
 )
 EXPONENTIAL = Demand.distribution("expon")
 CLASSES = Demand.classes([20, 10, 5, 2, 1], [0.3, 0.3, 0.2, 0.15, 0.05])
+_SMOOTH = (("expon", {}), ("uniform", {}), ("lognorm", {"s": 0.5}), ("lognorm", {"s": 1.0}))
 _WARM_UP_HOLDS = 20
 _BATCHES = 20
 
@@ -97,3 +99,23 @@ def simulate(
             batches[int((time_s - warm_up_s) / batch_s)] += offer.price / batch_s
     margin = 2.093 * batches.std(ddof=1) / math.sqrt(_BATCHES)
     return Earned(float(batches.mean()), float(margin), misses)
+
+
+def varied_market(seed: int, objective: Objective = "revenue") -> Market:
+    """A fleet of 3 to 200 VMIs under hard deadlines, from nearly idle to far overloaded."""
+    rng = np.random.default_rng([seed, 2])
+    vmis = int(rng.choice([3, 6, 12, 20, 50, 100, 200]))
+    delays_ms = np.sort(rng.lognormal(0, rng.choice([0.3, 0.8, 1.2]), vmis))
+    if rng.random() < 0.4:
+        delays_ms = np.sort(rng.choice(delays_ms[:: max(vmis // 4, 1)], vmis))
+    typical_ms = float(rng.choice([1, 2, 4, 10]))
+    if rng.random() < 0.5:
+        count = int(rng.integers(2, 7))
+        deadlines_ms = typical_ms * rng.lognormal(0, 1, count)
+        demand = Demand.classes(deadlines_ms.tolist(), rng.dirichlet([2] * count).tolist())
+    else:
+        name, keywords = _SMOOTH[rng.integers(len(_SMOOTH))]
+        demand = Demand.distribution(name, scale=1 / typical_ms, **keywords)
+    policy = "steady" if rng.random() < 0.75 else "window"
+    load = vmis * math.exp(rng.uniform(math.log(0.1), math.log(30)))
+    return market_at(policy, load, delays_ms=delays_ms, demand=demand, objective=objective)

@@ -9,7 +9,7 @@ from broker.config.units import parse_rate
 
 MAX_RATES = 1440
 MAX_CLASSES = 1000
-DEMAND_KEYS = ("learn", "rate", "mean_hold", "distribution", "deadlines_ms", "weights")
+DEMAND_KEYS = ("learn", "rate", "mean_hold", "distribution", "deadlines_ms", "weights", "smooth")
 
 
 def read_demand(demand: Section) -> DemandConfig:
@@ -24,6 +24,8 @@ def read_demand(demand: Section) -> DemandConfig:
     config = DemandConfig(
         learn=learn, rates_per_s=rates or (), mean_hold_s=demand.duration("mean_hold")
     )
+    if "smooth" in demand and "deadlines_ms" not in demand:
+        raise demand.error("smooth", "has no use without deadlines_ms")
     distribution = demand.table("distribution")
     if distribution is None:
         no_guess = learn and "deadlines_ms" not in demand and "weights" not in demand
@@ -85,4 +87,5 @@ def _with_classes(config: DemandConfig, demand: Section) -> DemandConfig:
         )
     if not any(weights):
         raise demand.error("weights", "must not all be zero")
-    return replace(config, deadlines_ms=deadlines_ms, weights=weights)
+    smooth = demand.flag("smooth") or False
+    return replace(config, deadlines_ms=deadlines_ms, weights=weights, smooth=smooth)

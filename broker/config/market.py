@@ -4,16 +4,20 @@ from broker.config.model import RegionConfig
 from policy import Demand, Market
 
 
+def demand_of(region: RegionConfig) -> Demand:
+    demand = region.demand
+    if demand.distribution is not None:
+        return Demand.distribution(demand.distribution, **dict(demand.keywords))
+    make = Demand.curve if demand.smooth else Demand.classes
+    return make(demand.deadlines_ms, demand.weights, region.eta)
+
+
 def market_of(region: RegionConfig) -> Market:
     """A VMI's index is its place in `region.vmis`."""
     demand = region.demand
     return Market(
         delays_ms=tuple(vmi.delay_ms for vmi in region.vmis),
-        demand=(
-            Demand.classes(demand.deadlines_ms, demand.weights, region.eta)
-            if demand.distribution is None
-            else Demand.distribution(demand.distribution, **dict(demand.keywords))
-        ),
+        demand=demand_of(region),
         rates_per_s=demand.rates_per_s,
         policy=region.policy,
         deadlines=region.deadlines,

@@ -38,6 +38,8 @@ class DemandConfig(Struct, frozen=True, kw_only=True):
     keywords: tuple[tuple[str, float], ...] = ()
     deadlines_ms: tuple[float, ...] = ()
     weights: tuple[float, ...] = ()
+    smooth: bool = False
+    """If so, each weight is spread from its deadline down to the next shorter one."""
 
 
 class RegionConfig(Struct, frozen=True, kw_only=True):

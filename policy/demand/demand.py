@@ -3,19 +3,22 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
-from policy.demand.distributions import tabulate
+from policy.demand.distributions import RAREST, tabulate
 from policy.demand.envelope import Envelope
 from policy.errors import PolicyError
 from policy.units import Floats, urgency_of
+
+_CURVE_STEP = 0.02
 
 
 class Demand:
     """The distribution of the urgency x = (1 / deadline_ms) ** (1 / eta).
 
-    Make one with `Demand.distribution` or `Demand.classes`.
+    Make one with `Demand.distribution`, `Demand.classes` or `Demand.curve`.
     """
 
     def __init__(
@@ -67,6 +70,27 @@ class Demand:
         shares = np.cumsum([merged[deadline] for deadline in reversed(ordered)])[::-1]
         urgencies = np.array([urgency_of(deadline, eta) for deadline in ordered])
         return Demand(urgencies, shares / shares[0], deadlines_ms=ordered, eta=eta)
+
+    @staticmethod
+    def curve(
+        deadlines_ms: Sequence[float], weights: Sequence[float], eta: float = 1.0
+    ) -> "Demand":
+        """Each weight is spread evenly over the urgencies from its deadline to the next shorter.
+
+        The shortest deadline keeps its weight to itself.
+        """
+        steps = Demand.classes(deadlines_ms, weights, eta)
+        knots = np.unique([urgency_of(deadline, eta) for deadline in deadlines_ms])
+        # The table must fall strictly and end above 0, even across a stretch with no weight.
+        shares = steps.share_from(knots) + np.linspace(len(knots), 1, len(knots)) * RAREST
+        if len(knots) == 1:
+            return steps
+        finer = [
+            np.geomspace(low, high, min(int(math.log(high / low) / _CURVE_STEP), 64) + 2)[:-1]
+            for low, high in pairwise(knots)
+        ]
+        urgencies = np.concatenate([*finer, knots[-1:]])
+        return Demand(urgencies, np.interp(urgencies, knots, shares / shares[0]), eta=eta)
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         """The urgencies of `count` requests."""

@@ -42,12 +42,12 @@ class Surplus:
         """The part of the mean urgency that lies in each most urgent share of the demand."""
         knots = self._knots
         if not self._continuous:
-            above: Floats = np.interp(shares, knots, self._totals)
-            return above
+            by_class: Floats = np.interp(shares, knots, self._totals)
+            return by_class
         shares = np.minimum(np.maximum(shares, 0.0), knots[-1])
         at = knots[1:].searchsorted(shares)
         means = (self._falling[at] + np.interp(shares, knots, self._falling)) / 2
-        above = self._totals[at] + (shares - knots[at]) * means
+        above: Floats = self._totals[at] + (shares - knots[at]) * means
         return above
 
     def best_price(self, costs: Floats) -> Floats:

@@ -1,0 +1,98 @@
+"""A sample of deadlines: as classes or a curve to plan with, and beside another sample."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
+
+from msgspec import Struct
+
+from broker.config.model import DemandConfig
+
+_MOST_CLASSES = 64
+_STRAYS = 0.03
+"""If more requests than this share have a deadline of their own, the demand is a curve."""
+_STEPS = 24
+_CLASS_WIDTH = 1e-4
+_GAP = 1.1
+
+
+class Marks(Struct, frozen=True):
+    """A few deadlines of a sample, and the shares of it that lie below each, and up to each."""
+
+    size: int = 0
+    points: tuple[tuple[float, float, float], ...] = ()
+
+    def distance(self, ordered_ms: Sequence[float]) -> float:
+        """Kolmogorov's distance from another sample, as far as the marks show it."""
+        size, most = len(ordered_ms), 0.0
+        for mark_ms, below, up_to in self.points:
+            most = max(
+                most,
+                abs(bisect_left(ordered_ms, mark_ms) / size - below),
+                abs(bisect_right(ordered_ms, mark_ms) / size - up_to),
+            )
+        return most
+
+    def rule_out(self, ordered_ms: Sequence[float]) -> bool:
+        """Whether the sample is of another demand. Chance says so less than once in 10,000."""
+        if not self.size:
+            return False
+        return self.distance(ordered_ms) > 2.25 * math.sqrt(1 / len(ordered_ms) + 1 / self.size)
+
+
+def marks_of(ordered_ms: Sequence[float]) -> Marks:
+    size = len(ordered_ms)
+    marks_ms = sorted({ordered_ms[(size - 1) * step // 12] for step in range(13)})
+    points = tuple(
+        (mark, bisect_left(ordered_ms, mark) / size, bisect_right(ordered_ms, mark) / size)
+        for mark in marks_ms
+    )
+    return Marks(size, points)
+
+
+def describe(ordered_ms: Sequence[float]) -> DemandConfig:
+    """Deadlines that recur are classes. Any others make it a curve, with a step for each class."""
+    size, counts = len(ordered_ms), Counter(ordered_ms)
+    strays = list(counts.values()).count(1)
+    smooth = len(counts) > _MOST_CLASSES or strays > max(_STRAYS * size, 2)
+    up_to = (
+        _curve(ordered_ms, counts)
+        if smooth
+        else {deadline_ms: bisect_right(ordered_ms, deadline_ms) for deadline_ms in counts}
+    )
+    deadlines_ms = sorted(up_to, reverse=True)
+    ranks = pairwise([*map(up_to.__getitem__, deadlines_ms), 0])
+    weights = tuple(float(f"{(more - fewer) / size:.4g}") for more, fewer in ranks)
+    return DemandConfig(deadlines_ms=tuple(deadlines_ms), weights=weights, smooth=smooth)
+
+
+def _curve(ordered_ms: Sequence[float], counts: Counter[float]) -> dict[float, int]:
+    """Knots, each with the number of requests whose deadline is no longer."""
+    size = len(ordered_ms)
+    ranks, step = [0], 2
+    while ranks[-1] < size - 1:
+        # Under heavy load only the most urgent are served, so the knots lie closest there.
+        ranks.append(min(ranks[-1] + step, size - 1))
+        step = max(step, min(ranks[-1] // 2, size // _STEPS))
+    knots_ms = {ordered_ms[rank] for rank in ranks}
+    for first, last in pairwise(ranks):
+        if last - first >= 8 and ordered_ms[last] > _GAP * ordered_ms[first]:
+            knots_ms.update(_gap(ordered_ms[first : last + 1]))
+    classes_ms = {each for each, count in counts.items() if count >= max(size / 100, 2)}
+    up_to = {knot_ms: bisect_right(ordered_ms, knot_ms) for knot_ms in knots_ms | classes_ms}
+    for class_ms in classes_ms:
+        # The step lies just past the class, so that a cutoff anywhere on it admits the class.
+        past_ms = class_ms * (1 + _CLASS_WIDTH)
+        up_to[past_ms] = bisect_right(ordered_ms, past_ms)
+        up_to[class_ms] = bisect_left(ordered_ms, class_ms)
+    return up_to
+
+
+def _gap(ordered_ms: Sequence[float]) -> tuple[float, ...]:
+    """The ends of an empty stretch that takes up most of this range, as between two clusters."""
+    middle_ms = math.sqrt(ordered_ms[0] * ordered_ms[-1])
+    after = bisect_left(ordered_ms, middle_ms)
+    ends_ms = ordered_ms[after - 1], ordered_ms[after]
+    return ends_ms if (ends_ms[1] / ends_ms[0]) ** 1.5 > ordered_ms[-1] / ordered_ms[0] else ()
