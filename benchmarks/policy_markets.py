@@ -18,7 +18,12 @@ REFERENCE_MS = tuple(
 )
 EXPONENTIAL = Demand.distribution("expon")
 CLASSES = Demand.classes([20, 10, 5, 2, 1], [0.3, 0.3, 0.2, 0.15, 0.05])
-_SMOOTH = (("expon", {}), ("uniform", {}), ("lognorm", {"s": 0.5}), ("lognorm", {"s": 1.0}))
+_SMOOTH: tuple[tuple[str, dict[str, float]], ...] = (
+    ("expon", {}),
+    ("uniform", {}),
+    ("lognorm", {"s": 0.5}),
+    ("lognorm", {"s": 1.0}),
+)
 _WARM_UP_HOLDS = 20
 _BATCHES = 20
 
