@@ -12,6 +12,8 @@ from broker.journal.schema import RegionRow, Table, current_format
 from fogwire.topics import Transport
 
 PAGE_ROWS = 2_000
+TAKEOVER_AFTER_S = 8.0
+"""By default, a replica that is silent for this long loses its regions."""
 
 Row = tuple[Any, ...]
 

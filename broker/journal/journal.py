@@ -37,6 +37,7 @@ from broker.journal.schema import (
     OutboxRow,
 )
 
+_SETTLE_S = 1.0
 _WHO = "transport, gateway, request_id"
 _TERMS = "deadline_ms, max_price, task_digest"
 
@@ -104,9 +105,9 @@ class Journal:
         await done
 
     async def settle(self) -> None:
-        """Wait for the commit in progress, if there is one."""
+        """Wait for the commit in progress, if there is one and it is not stuck."""
         if self._writer is not None:
-            await asyncio.wait([self._writer])
+            await asyncio.wait([self._writer], timeout=_SETTLE_S)
 
     async def prune(self, region: str, before: float, progress: Progress) -> None:
         """Delete old declines and cancellations, except those that are still remembered."""

@@ -5,11 +5,9 @@ serve, and an exclusive one for each that it owns. The server ends a session tha
 which frees the regions of a frozen replica. The epoch, not the lock, is what guards a write.
 """
 
-import asyncio
-import contextlib
 import re
 import secrets
-import socket
+import time
 from collections import Counter
 from collections.abc import AsyncIterator, Collection, Sequence
 from functools import lru_cache
@@ -17,11 +15,16 @@ from hashlib import blake2b
 from typing import Any
 
 import msgspec
-import psycopg
-from psycopg.conninfo import conninfo_to_dict
 
 from broker.errors import BadInputError, RunFailedError
-from broker.journal.database import Database, JournalUnavailableError, Row, Write
+from broker.journal.database import TAKEOVER_AFTER_S, Database, JournalUnavailableError, Row, Write
+from broker.journal.postgres_session import (
+    LONG_PATIENCE_S,
+    PATIENCE_S,
+    Session,
+    StatementFailedError,
+    read_url,
+)
 from broker.journal.schema import (
     NODE_TABLES,
     RECORD_TABLES,
@@ -32,20 +35,29 @@ from broker.journal.schema import (
     require_readable,
 )
 from broker.journal.sharing import fair_owners
-from fogwire.servers import read_secret
 
-_SILENCE_S = 8
-"""The server ends a session that is silent for this long, and we end one whose server is."""
 _SETUP_LOCK = 0x666F675F736574
+_PROBE_EVERY_S = 2.0
+_WATCH_EVERY_S = 0.25
 
-_REFUSALS = re.compile(
-    "authentication failed|no password supplied|pg_hba.conf|does not exist|certificate|"
-    "SSL was required|invalid .* value|permission denied"
-)
 _ADVISORY_LOCKS = """
-    SELECT (classid::bigint << 32) | objid::bigint, pid, mode = 'ExclusiveLock' FROM pg_locks
+    SELECT (classid::bigint << 32) | objid::bigint AS key, pid, mode = 'ExclusiveLock',
+    pg_backend_pid() FROM pg_locks
     WHERE locktype = 'advisory' AND granted AND objsubid = 1 AND classid::bigint < 2147483648
     AND database = (SELECT oid FROM pg_database WHERE datname = current_database())"""
+# A lock on a row is logged, so its commit needs all that a batch's does, and leaves no dead row.
+_PROBE = "SELECT format FROM fog_journal FOR KEY SHARE"
+# `idle_session_timeout` does not run for a client that froze while it sent or read a statement.
+_END_FROZEN = """
+    SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+    WHERE pid = ANY(?) AND usename = session_user AND state = 'active'
+    AND wait_event_type = 'Client' AND query_start < clock_timestamp() - make_interval(secs => ?)"""
+_END_EARLIER_VERSIONS = f"""
+    SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+    WHERE pid <> pg_backend_pid() AND datname = current_database() AND (
+        pid IN (SELECT pid FROM ({_ADVISORY_LOCKS}) AS locks WHERE key = ANY(?))
+        OR usename = session_user AND application_name = current_setting('application_name')
+    )"""
 
 
 def _insert(table: Table, condition: str = "true") -> str:
@@ -115,63 +127,47 @@ def _lock_key(journal_id: str, purpose: str, region: str) -> int:
 class PostgresDatabase(Database):
     kind = "postgresql"
 
-    def __init__(self, url: str, *, writable: bool) -> None:
-        # psycopg's messages about a URL quote it, password and all.
-        try:
-            options: dict[str, Any] = dict(conninfo_to_dict(url))
-        except (psycopg.Error, UnicodeError):
-            raise BadInputError(
-                "the journal's URL must look like postgresql://user@host:5432/database, with any "
-                "special character percent-encoded"
-            ) from None
-        host, port = options.get("host", ""), options.get("port", "5432")
-        if "@" in f"{host}{options.get('dbname')}" or not re.fullmatch(r"[\d,]*", str(port)):
-            raise BadInputError(
-                "the journal's URL has a bad host or port: percent-encode its password, or set "
-                "FOGBROKER_STATE_PASSWORD"
-            )
-        super().__init__(
-            f"postgresql://{host}:{port}/{options.get('dbname', '')}", writable=writable
-        )
-        if password := read_secret("FOGBROKER_STATE_PASSWORD"):
-            options["password"] = password
-        defaults = {"connect_timeout": 5, "application_name": "fogbroker"}
-        self._options = {**defaults, **options, "client_encoding": "utf8"}
-        self._connection: psycopg.AsyncConnection[Row] | None = None
+    def __init__(
+        self, url: str, *, writable: bool, takeover_after_s: float = TAKEOVER_AFTER_S
+    ) -> None:
+        self._options, where = read_url(url, writable=writable)
+        super().__init__(where, writable=writable)
+        self._takeover_after_s = takeover_after_s
+        self._session: Session | None = None
+        self._absence = f"there is no connection to {where}"
         self._offered: set[str] = set()
-        self._turn = asyncio.Lock()
+        self._committed_at = self._watched_at = 0.0
 
     async def open(self) -> None:
+        await self.close()
         try:
-            connection = await psycopg.AsyncConnection.connect(autocommit=True, **self._options)
-        except psycopg.Error as error:
-            cause = " ".join(str(error).partition("\nMultiple connection")[0].split())
-            kind = RunFailedError if _REFUSALS.search(cause) else JournalUnavailableError
-            raise kind(f"cannot open the journal {self.where}: {cause}") from None
-        try:
-            await self._prepare(connection)
-        except BaseException as error:
-            await connection.close()
-            if isinstance(error, psycopg.Error):
-                lost = isinstance(error, psycopg.OperationalError | psycopg.InternalError)
-                kind = JournalUnavailableError if lost else RunFailedError
-                raise kind(f"cannot use the journal {self.where}: {_cause(error)}") from None
+            session = await Session.connect(self._options, self.where)
+            try:
+                await session.prepare(self._options)
+                await (self._prepare_to_write if self.writable else self._prepare_to_read)(session)
+            except BaseException:
+                await session.close()
+                raise
+        except StatementFailedError as error:
+            raise RunFailedError(str(error)) from None
+        except JournalUnavailableError as error:
+            self._absence = str(error)
             raise
-        self._connection = connection
+        self._session = session
 
     async def close(self) -> None:
-        connection, self._connection = self._connection, None
+        session, self._session = self._session, None
         self.held.clear()
         self._offered.clear()
-        if connection is not None:
-            await connection.close()
+        if session is not None:
+            await session.close()
 
     async def fetch(self, statement: str, *parameters: object) -> list[Row]:
         statement = in_format(statement, self.format)
         return _unescaped(await (await self._run(statement, parameters)).fetchall())
 
     async def execute(self, statement: str, *parameters: object) -> int:
-        return (await self._run(statement, parameters)).rowcount
+        return int((await self._run(statement, parameters)).rowcount)
 
     async def write(self, writes: Sequence[Write]) -> set[str]:
         confirmed = [
@@ -190,11 +186,18 @@ class PostgresDatabase(Database):
         )
         regions = _json([write.region for write in writes])
         owned = await self.fetch(_WRITE, regions, _json(confirmed), _json(forgotten), *records)
+        if owned:
+            self._committed_at = time.monotonic()
         return {region for (region,) in owned}
 
     async def share_out(self, wanted: Collection[str]) -> set[str]:
-        if self._connection is None:
+        if self._session is None:
             await self.open()
+        if time.monotonic() - self._committed_at > _PROBE_EVERY_S:
+            # A replica with nothing to record must still know whether it could.
+            [(found,)] = await self.fetch(_PROBE)
+            pending_migrations(found, self.where)
+            self._committed_at = time.monotonic()
         for region in self._offered.symmetric_difference(wanted):
             function = (
                 "pg_advisory_lock_shared" if region in wanted else "pg_advisory_unlock_shared"
@@ -202,6 +205,7 @@ class PostgresDatabase(Database):
             await self.fetch(f"SELECT {function}(?)", self._key("can serve", region))
             self._offered ^= {region}
         candidates, owners, elsewhere, me = await self._locks(wanted)
+        await self._end_frozen(set(owners.values()).union(*candidates.values()) - {me})
         fair = fair_owners(candidates, owners, elsewhere)
         mine = {region for region, owner in fair.items() if owner == me}
         for region in mine - owners.keys():
@@ -242,83 +246,88 @@ class PostgresDatabase(Database):
         candidates: dict[str, set[int]] = {region: set() for region in regions}
         owners: dict[str, int] = {}
         elsewhere: Counter[int] = Counter()
-        for key, replica, exclusive in await self.fetch(_ADVISORY_LOCKS):
+        session = self._open_session()
+        for key, replica, exclusive, asker in await self.fetch(_ADVISORY_LOCKS):
+            session.require_backend(asker)
             if key in offers:
                 candidates[offers[key]].add(replica)
             elif key in titles:
                 owners[titles[key]] = replica
             elif exclusive:
                 elsewhere[replica] += 1
-        return candidates, owners, elsewhere, self._backend
+        return candidates, owners, elsewhere, session.backend
 
-    async def _run(self, statement: str, parameters: Sequence[object]) -> psycopg.AsyncCursor[Row]:
-        # A cancelled caller must not leave the shared session in the middle of a statement.
-        running = asyncio.ensure_future(self._run_alone(statement.replace("?", "%s"), parameters))
-        running.add_done_callback(lambda task: task.cancelled() or task.exception())
-        return await asyncio.shield(running)
+    async def _end_frozen(self, replicas: set[int]) -> None:
+        if replicas and time.monotonic() - self._watched_at > _WATCH_EVERY_S:
+            self._watched_at = time.monotonic()
+            await self.fetch(_END_FROZEN, list(replicas), self._takeover_after_s)
 
-    async def _run_alone(
-        self, statement: Any, parameters: Sequence[object]
-    ) -> psycopg.AsyncCursor[Row]:
-        async with self._turn:
-            connection = self._connection
-            if connection is None:
-                raise JournalUnavailableError(f"there is no connection to {self.where}")
-            patience_s = _SILENCE_S if self.writable else 20 * _SILENCE_S
-            watchdog = asyncio.get_running_loop().call_later(patience_s, _sever, connection)
-            try:
-                return await connection.execute(statement, parameters)
-            except psycopg.Error as error:
-                # Whatever went wrong, a new session starts from a known state.
+    def _open_session(self) -> Session:
+        if self._session is None:
+            raise JournalUnavailableError(self._absence)
+        return self._session
+
+    async def _run(self, statement: str, parameters: Sequence[object]) -> Any:
+        session = self._open_session()
+        try:
+            return await session.run(statement, parameters)
+        except JournalUnavailableError as error:
+            # Whatever went wrong, a new session starts from a known state.
+            if session is self._session:
+                self._absence = str(error)
                 await self.close()
-                raise JournalUnavailableError(f"lost {self.where}: {_cause(error)}") from None
-            finally:
-                watchdog.cancel()
+            raise
 
-    async def _prepare(self, connection: psycopg.AsyncConnection[Row]) -> None:
-        async def one(statement: Any, *parameters: object) -> Any:
-            cursor = await connection.execute(statement, parameters)
-            return (await cursor.fetchall())[0][0] if cursor.description else None
+    async def _prepare_to_read(self, session: Session) -> None:
+        session.patience_s = LONG_PATIENCE_S
+        self.format = await _format(session)
+        require_readable(self.format, self.where)
+        self.journal_id = await session.value("SELECT id FROM fog_journal")
 
-        if connection.info.server_version < 140000:
-            raise RunFailedError(f"{self.where} is older than PostgreSQL 14")
-        if await one("SHOW server_encoding") not in ("UTF8", "SQL_ASCII"):
-            raise RunFailedError(f"{self.where} cannot hold all text: create it with ENCODING UTF8")
-        self._backend = await one("SELECT pg_backend_pid()")
-        await one(f"SET idle_in_transaction_session_timeout = '{_SILENCE_S}s'")
-        # Until a table is analysed, the planner would sort all the rest of it for each page of a
-        # scan. The cost that it then puts on a sort that is needed would start the compiler.
-        await one("SET enable_sort = off")
-        await one("SET jit = off")
-        async with connection.transaction():
-            await one("SELECT pg_advisory_xact_lock(%s)", _SETUP_LOCK)
-            exists = await one("SELECT to_regclass('fog_journal')")
-            found = await one("SELECT format FROM fog_journal") if exists else 0
-            if not self.writable:
-                require_readable(found, self.where)
-                self.format = found
-            elif statements := pending_migrations(found, self.where):
-                for statement in statements:
-                    await one(statement)
-                if not found:
-                    await one("INSERT INTO fog_journal VALUES (%s, 0)", secrets.token_hex(8))
-                await one("UPDATE fog_journal SET format = %s", current_format())
-            self.journal_id = await one("SELECT id FROM fog_journal")
-        if self.writable:
-            await one(f"SET idle_session_timeout = '{_SILENCE_S}s'")
-            if await one("SHOW synchronous_commit") == "off":
-                await one("SET synchronous_commit = on")
+    async def _prepare_to_write(self, session: Session) -> None:
+        await session.require_standby()
+        silence_ms = str(round(self._takeover_after_s * 1000))
+        await session.set(
+            idle_session_timeout=silence_ms,
+            idle_in_transaction_session_timeout=silence_ms,
+            tcp_user_timeout=silence_ms,
+            # A session that still waited after we had left it would keep its regions.
+            lock_timeout=f"{PATIENCE_S - 1:g}s",
+        )
+        if await session.value("SHOW synchronous_commit") == "off":
+            await session.set(synchronous_commit="on")
+        await session.value("BEGIN")
+        await session.value("SELECT pg_advisory_xact_lock(?)", _SETUP_LOCK)
+        await self._upgrade(session, await _format(session))
+        self.journal_id = await session.value("SELECT id FROM fog_journal")
+        await session.value("COMMIT")
+        await session.value(_PROBE)
+        self._committed_at = time.monotonic()
+
+    async def _upgrade(self, session: Session, found: int) -> None:
+        if not (statements := pending_migrations(found, self.where)):
+            return
+        if found:
+            await self._end_earlier_versions(session)
+        if found < 2:
+            # A table in a publication cannot be updated without one. SQLite cannot add it.
+            statements.append("ALTER TABLE fog_journal ADD PRIMARY KEY (id)")
+        session.patience_s = LONG_PATIENCE_S
+        for statement in statements:
+            await session.value(statement)
+        session.patience_s = PATIENCE_S
+        if not found:
+            await session.value("INSERT INTO fog_journal VALUES (?, 0)", secrets.token_hex(8))
+        await session.value("UPDATE fog_journal SET format = ?", current_format())
+
+    async def _end_earlier_versions(self, session: Session) -> None:
+        """Their replicas read the format only as they connect, and would otherwise write on."""
+        journal_id = await session.value("SELECT id FROM fog_journal")
+        regions = await session.value("SELECT array_agg(region) FROM fog_regions") or []
+        keys = [_lock_key(journal_id, "can serve", region) for region in regions]
+        await session.value(_END_EARLIER_VERSIONS, keys)
 
 
-def _cause(error: psycopg.Error) -> str:
-    """The first line only: the rest may quote what a client sent."""
-    return str(error).partition("\n")[0] or type(error).__name__
-
-
-def _sever(connection: psycopg.AsyncConnection[Row]) -> None:
-    """Make the statement that waits on this connection fail."""
-    with (
-        contextlib.suppress(OSError, psycopg.Error),
-        socket.socket(fileno=socket.dup(connection.fileno())) as duplicate,
-    ):
-        duplicate.shutdown(socket.SHUT_RDWR)
+async def _format(session: Session) -> int:
+    exists = await session.value("SELECT to_regclass('fog_journal')")
+    return int(await session.value("SELECT format FROM fog_journal")) if exists else 0

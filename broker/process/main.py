@@ -24,10 +24,11 @@ def serve(
     state: str,
     http: tuple[str, int],
     embedded_port: int | None,
+    takeover_after_s: float,
 ) -> None:
     """Serve until SIGTERM or Ctrl-C. With no servers, start an MQTT server too."""
     with asyncio.Runner(loop_factory=_loop_factory()) as runner:
-        runner.run(_serve(config, servers, state, http, embedded_port))
+        runner.run(_serve(config, servers, state, http, embedded_port, takeover_after_s))
 
 
 def _loop_factory() -> Callable[[], asyncio.AbstractEventLoop] | None:
@@ -45,13 +46,14 @@ async def _serve(
     state: str,
     http: tuple[str, int],
     embedded_port: int | None,
+    takeover_after_s: float,
 ) -> None:
     async with contextlib.AsyncExitStack() as stack:
         moved = False
         if not servers:
             embedded = await stack.enter_async_context(embedded_server(embedded_port))
             servers, moved = [embedded], embedded_port is None and embedded.port != DEFAULT_PORT
-        service = Service(config, servers, state)
+        service = Service(config, servers, state, takeover_after_s)
         _handle_signals(service)
         await stack.enter_async_context(service)
         address = await stack.enter_async_context(http_server(service, *http))

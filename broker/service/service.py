@@ -9,7 +9,7 @@ import structlog
 
 from broker.errors import BadInputError, RunFailedError
 from broker.journal.connect import database_at
-from broker.journal.database import JournalUnavailableError
+from broker.journal.database import TAKEOVER_AFTER_S, JournalUnavailableError
 from broker.journal.journal import Journal
 from broker.pipeline.connection import Connector
 from broker.pipeline.pipeline import Shared
@@ -22,6 +22,8 @@ from fogwire.link import Terms
 from fogwire.servers import Server
 
 _SHARE_EVERY_S = 0.1
+_QUICK_OPEN_S = 2.0
+_REOPEN_AFTER_S = 0.4
 
 _log = structlog.get_logger()
 
@@ -54,11 +56,18 @@ class JournalHealth:
 class Service:
     """Use it in `async with`, which reads the file and opens the journal; then await `run`."""
 
-    def __init__(self, config: Path, servers: Sequence[Server], state: str) -> None:
+    def __init__(
+        self,
+        config: Path,
+        servers: Sequence[Server],
+        state: str,
+        takeover_after_s: float = TAKEOVER_AFTER_S,
+    ) -> None:
         self.servers = {server.transport: server for server in servers}
         self.configuration = Configuration(config, self.servers.keys())
         self.health = JournalHealth()
-        self.journal = Journal(database_at(state, writable=True), self.health.committed)
+        database = database_at(state, writable=True, takeover_after_s=takeover_after_s)
+        self.journal = Journal(database, self.health.committed)
         connectors = {t: Connector(partial(link_to, s)) for t, s in self.servers.items()}
         self.regions = Regions(Shared(self.journal, connectors), self.health.failed)
         self._first = self.configuration.read()
@@ -66,14 +75,21 @@ class Service:
         self._stopping = asyncio.Event()
 
     async def __aenter__(self) -> "Service":
+        # A wrong journal is refused before anything starts. A slow one must not hold up the HTTP
+        # routes or a signal.
+        self._opening = asyncio.create_task(self._open_journal())
         try:
-            await self._open_journal()
+            await asyncio.wait([self._opening], timeout=_QUICK_OPEN_S)
+            if self._opening.done():
+                self._opening.result()
         except BaseException:
-            await self.journal.database.close()
+            await self.__aexit__()
             raise
         return self
 
     async def __aexit__(self, *_: object) -> None:
+        self._opening.cancel()
+        await asyncio.gather(self._opening, return_exceptions=True)
         await self.journal.settle()
         await self.journal.database.close()
 
@@ -122,6 +138,7 @@ class Service:
             self.health.failed(error)
 
     async def _start(self) -> None:
+        await self._opening
         while True:
             try:
                 if self.health.error is None:
@@ -146,6 +163,7 @@ class Service:
                 self._serving = True
             except JournalUnavailableError as error:
                 self.health.failed(error)
+                await asyncio.sleep(_REOPEN_AFTER_S)
             await asyncio.sleep(_SHARE_EVERY_S)
 
     async def _reload_on_change(self) -> None:

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from fogcli.client_flags import duration_s
 from fogcli.options import (
     DEFAULT_HTTP,
     DEFAULT_STATE,
@@ -43,6 +44,14 @@ def serve(
             help="The port of the built-in MQTT server. By default 1883, or else a free one.",
         ),
     ] = None,
+    takeover_after: Annotated[
+        str,
+        typer.Option(
+            envvar="FOGBROKER_TAKEOVER_AFTER",
+            metavar="DURATION",
+            help="On PostgreSQL, a replica that is silent for this long loses its regions.",
+        ),
+    ] = "8s",
     log_level: Annotated[
         LogLevel, typer.Option(envvar="FOGBROKER_LOG_LEVEL", case_sensitive=False)
     ] = LogLevel.info,
@@ -61,5 +70,10 @@ def serve(
     servers += [KafkaServer.from_address(kafka, topic_prefix=topic_prefix)] if kafka else []
     if servers and embedded_port is not None:
         raise BadInputError("--embedded-port is for the built-in server: drop --mqtt and --kafka")
+    takeover_after_s = duration_s("--takeover-after", takeover_after)
+    if not 2 <= takeover_after_s <= 600:
+        raise BadInputError("--takeover-after must be from 2s to 10m")
     configure_logs(log_level.value)
-    main.serve(config, servers, state, split_address(http, "--http"), embedded_port)
+    main.serve(
+        config, servers, state, split_address(http, "--http"), embedded_port, takeover_after_s
+    )

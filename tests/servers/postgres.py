@@ -1,4 +1,4 @@
-"""PostgreSQL, with a password."""
+"""PostgreSQL with a password, a standby of it, and PgBouncer before it."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -10,8 +10,9 @@ from signal import SIGINT, SIGQUIT
 import psycopg
 from psycopg import sql
 
-from tests.servers.machine import LOOPBACK, program
+from tests.servers.machine import LOOPBACK, accepts, program
 from tests.servers.server import Server
+from tests.servers.waiting import eventually
 
 USERNAME = "fogbroker"
 PASSWORD = "postgres-test-password"
@@ -56,6 +57,19 @@ class Postgres(Server):
         finally:
             self._execute("DROP DATABASE {} WITH (FORCE)", database.name)
 
+    def set(self, name: str, value: str) -> None:
+        """Change one of the server's settings, and wait until it holds."""
+        with psycopg.connect(self.url, autocommit=True) as connection:
+            alter = sql.SQL("ALTER SYSTEM SET {} = {}").format(sql.Identifier(name), value)
+            connection.execute(alter)
+            connection.execute("SELECT pg_reload_conf()")
+        eventually(lambda: self.query("SELECT current_setting(%s)", name) == [(value,)])
+
+    def query(self, statement: str, *parameters: object) -> list[tuple]:
+        with psycopg.connect(self.url, autocommit=True) as connection:
+            cursor = connection.execute(statement, parameters)
+            return cursor.fetchall() if cursor.description else []
+
     def _execute(self, statement: str, name: str) -> None:
         with psycopg.connect(self.url, autocommit=True) as connection:
             connection.execute(sql.SQL(statement).format(sql.Identifier(name)))
@@ -86,3 +100,65 @@ class Postgres(Server):
             return name
         versions = sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True)
         return program(name, install="Docker, or the package postgresql", also_in=tuple(versions))
+
+
+class Primary(Postgres):
+    """Never in a container, so that its standby can reach it."""
+
+    image = None
+
+
+class Standby(Postgres):
+    """A hot standby that streams from `primary` under the name `standby`."""
+
+    image = None
+
+    def __init__(self, primary: Primary) -> None:
+        super().__init__()
+        self._primary = primary
+
+    def promote(self) -> None:
+        assert self.query("SELECT pg_promote()") == [(True,)]
+
+    def _prepare(self) -> None:
+        source = f"--dbname={self._primary.url}?application_name=standby"
+        flags = ["--pgdata=data", "--write-recovery-conf", "--checkpoint=fast", "--no-sync"]
+        self._run([self._program("pg_basebackup"), source, *flags])
+
+    def _answers(self, new_log: str) -> bool:
+        return "database system is ready to accept" in new_log
+
+
+def url_of(*servers: Postgres) -> str:
+    hosts = ",".join(f"{LOOPBACK}:{server.port}" for server in servers)
+    return f"postgresql://{USERNAME}:{PASSWORD}@{hosts}/postgres"
+
+
+class PgBouncer(Server):
+    """`url` leads to the database through a pool of this mode."""
+
+    def __init__(self, database: Database, mode: str, **settings: object) -> None:
+        super().__init__()
+        self.url = Database(self.port, database.name).url
+        self._database = database
+        self._settings = {"pool_mode": mode, **settings}
+
+    def _prepare(self) -> None:
+        self._write("users.txt", f'"{USERNAME}" "{PASSWORD}"\n')
+        settings = {
+            "listen_addr": LOOPBACK,
+            "listen_port": self.port,
+            "unix_socket_dir": "",
+            "auth_type": "scram-sha-256",
+            "auth_file": "users.txt",
+            **self._settings,
+        }
+        lines = ["[databases]", f"* = host={LOOPBACK} port={self._database.port}", "[pgbouncer]"]
+        lines += [f"{name} = {value}" for name, value in settings.items()]
+        self._write("pgbouncer.ini", "\n".join(lines) + "\n")
+
+    def _command(self) -> Sequence[str]:
+        return [program("pgbouncer", install="pgbouncer"), "pgbouncer.ini"]
+
+    def _answers(self, new_log: str) -> bool:
+        return accepts(self.port)

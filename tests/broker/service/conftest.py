@@ -3,6 +3,7 @@ from contextlib import ExitStack
 
 import pytest
 
+from tests.broker.service.background_load import BUSY_REGION
 from tests.broker.service.raw_client import RawClient
 
 FLEET = """
@@ -41,6 +42,14 @@ def config(tmp_path, region):
         return path
 
     return write
+
+
+@pytest.fixture
+def busy(tmp_path, region):
+    """A configuration for `BackgroundLoad`."""
+    path = tmp_path / "busy.toml"
+    path.write_text(BUSY_REGION.format(region=region))
+    return path
 
 
 @pytest.fixture

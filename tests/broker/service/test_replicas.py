@@ -4,7 +4,7 @@ from signal import SIGCONT, SIGKILL, SIGSTOP, SIGTERM
 
 import pytest
 
-from tests.broker.service.background_load import BUSY_REGION, BackgroundLoad
+from tests.broker.service.background_load import BackgroundLoad
 from tests.broker.service.conftest import region_text
 from tests.servers.postgres import Postgres
 from tests.servers.waiting import eventually
@@ -23,13 +23,6 @@ def busy_owner(replicas):
     )[0]
 
 
-@pytest.fixture
-def busy(tmp_path, region):
-    path = tmp_path / "busy.toml"
-    path.write_text(BUSY_REGION.format(region=region))
-    return path
-
-
 @pytest.mark.parametrize("transport", ["mqtt", "kafka"])
 def test_a_standby_takes_over_from_a_stopped_a_killed_and_a_frozen_owner(
     serve, busy, postgres, request, transport
@@ -39,7 +32,8 @@ def test_a_standby_takes_over_from_a_stopped_a_killed_and_a_frozen_owner(
         if transport == "mqtt"
         else request.getfixturevalue("kafka").address
     )
-    replicas = [serve(busy, state=postgres.url, **{transport: address}) for _ in range(2)]
+    options = {"state": postgres.url, transport: address, "args": ["--takeover-after", "4s"]}
+    replicas = [serve(busy, **options) for _ in range(2)]
     assert [owned(replica) for replica in replicas] == [1, 0]
     with BackgroundLoad(busy, f"--{transport}", address) as load:
         for signal in (SIGTERM, SIGKILL, SIGSTOP):
