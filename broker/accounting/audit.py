@@ -8,8 +8,9 @@ from datetime import UTC, datetime
 import msgspec
 from msgspec import Struct
 
+from broker.allocator import charges
 from broker.allocator.inventory import Inventory
-from broker.allocator.records import Change, Decline, Lease, Setup
+from broker.allocator.records import FORGOTTEN, Change, Decline, Lease, Setup
 from broker.journal.database import Database
 from broker.journal.history import history, recorded_regions
 from broker.planning.plans import build_plan
@@ -33,6 +34,7 @@ class RegionAudit(Struct):
     granted: int = 0
     declined: int = 0
     revenue: float = 0.0
+    """A lease with a rate counts once it has ended."""
     difference_count: int = 0
     differences: list[Difference] = []
     """The first `MOST_LISTED`."""
@@ -61,28 +63,34 @@ class _Replay:
         self.result = RegionAudit()
         self._plans = plans
         self._inventory: Inventory | None = None
-        self._out_of_service: set[str] = set()
+        self._supplies: dict[str, str] = {}
 
     async def change(self, change: Change) -> None:
         inventory = self._inventory
         if change.node is not None:
-            up = change.body == "up"
-            (self._out_of_service.discard if up else self._out_of_service.add)(change.node)
+            if change.body == FORGOTTEN:
+                self._supplies.pop(change.node, None)
+                return
+            self._supplies[change.node] = change.body
             if inventory is not None:
-                inventory.set_in_service(change.node, up)
+                inventory.set_supplies({change.node: change.body})
             return
         setup = msgspec.json.decode(change.body, type=Setup)
+        plan = await self._plan_of(setup) if setup.config.vmis else None
+        leases = inventory.leases.values() if inventory else ()
+        self._inventory = Inventory(setup.config, plan, setup.window_start, leases, self._supplies)
+
+    async def _plan_of(self, setup: Setup) -> Plan:
         key = setup.config.plan_key(), msgspec.json.encode(setup.tuning)
         if key not in self._plans:
             if len(self._plans) >= 4:
                 del self._plans[next(iter(self._plans))]
             self._plans[key] = await asyncio.to_thread(build_plan, setup.config, setup.tuning)
-        leases = inventory.leases.values() if inventory else ()
-        self._inventory = Inventory(
-            setup.config, self._plans[key], setup.window_start, leases, self._out_of_service
-        )
+        return self._plans[key]
 
     def end(self, lease: Lease) -> None:
+        if lease.period_s is not None:
+            self.result.revenue += charges.final_amount(lease)
         if self._inventory is not None and lease.lease_id in self._inventory.leases:
             self._inventory.remove(lease)
 
@@ -90,7 +98,7 @@ class _Replay:
         result, inventory = self.result, self._inventory
         if isinstance(record, Lease):
             result.granted += 1
-            result.revenue += record.price
+            result.revenue += record.price if record.period_s is None else 0.0
         else:
             result.declined += 1
         if inventory is None:
@@ -125,6 +133,7 @@ def _disagreement(inventory: Inventory, record: Lease | Decline) -> str | None:
         record.deadline_ms,
         record.max_price,
         record.valid_until,
+        record.prefer,
         _time_of(record),
     )
     if isinstance(offer, str):

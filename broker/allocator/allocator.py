@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import msgspec
 
-from broker.allocator import gateways, leases, nodes
+from broker.allocator import announcements, gateways, leases, nodes
 from broker.allocator.commands import (
     Command,
     Configure,
@@ -13,13 +13,18 @@ from broker.allocator.commands import (
     FromGateway,
     FromNode,
     Pause,
+    Reload,
     Resync,
+    Review,
     Skew,
 )
+from broker.allocator.conditions import Conditions
 from broker.allocator.events import Event
-from broker.allocator.records import Change, Progress, Setup, Snapshot
+from broker.allocator.records import Estimate, Progress, Setup, Snapshot
 from broker.allocator.state import State
 from fogwire.topics import Transport
+
+_KEEP_ESTIMATE_EVERY_S = 60.0
 
 
 def random_lease_id() -> str:
@@ -33,13 +38,19 @@ class Allocator:
         now: float,
         snapshot: Snapshot | None = None,
         new_lease_id: Callable[[], str] = random_lease_id,
+        *,
+        conditions: Conditions | None = None,
+        lead_s: float = 0.0,
     ) -> None:
         """Begin a region, or take one up. The events of that come out of the first `handle`."""
         snapshot = snapshot or Snapshot()
-        self.state = State(configure, snapshot, now)
+        conditions = conditions or Conditions(configure.config, snapshot)
+        self.state = State(configure, conditions, snapshot, now, lead_s)
         self._new_lease_id = new_lease_id
         self._setup = snapshot.setup
-        self._follow_configuration()
+        self._estimated = self.state.now, self.state.serial
+        self._follow_plan(afresh=True)
+        self._follow_file()
 
     def handle(self, command: Command, now: float) -> list[Event]:
         """Act on one command. A time before the last one counts as the last one."""
@@ -63,6 +74,11 @@ class Allocator:
             case Resync():
                 for node in self.nodes_in_use():
                     nodes.sync(state, node)
+            case Review():
+                self._review(last=command.last)
+            case Reload():
+                state.conditions.follow(command.written)
+                self._follow_file()
             case Configure():
                 self._reconfigure(command)
         events, state.events = state.events, []
@@ -73,10 +89,10 @@ class Allocator:
         return self.state.timers[transport].next_due()
 
     def nodes_in_use(self) -> list[str]:
-        """Those of the fleet, and those that have left it and still hold leases."""
-        inventory = self.state.inventory
+        """Those of the plan, those that have announced themselves, and any that holds a lease."""
+        inventory, fleet = self.state.inventory, self.state.conditions.fleet
         draining = {node for node, held in inventory.by_node.items() if held}
-        return sorted(inventory.fleet.keys() | draining)
+        return sorted(draining.union(inventory.fleet, fleet.announced_nodes()))
 
     def progress(self) -> Progress:
         state = self.state
@@ -86,6 +102,9 @@ class Allocator:
             state.first_served,
             {transport: timers.paused_s for transport, timers in state.timers.items()},
             *state.answers.oldest_serials(state.serial + 1),
+            state.lead_s,
+            state.forgotten_seq,
+            state.planned_at,
         )
 
     def _expire(self, command: Expire) -> None:
@@ -94,36 +113,69 @@ class Allocator:
             if kind == "lease":
                 leases.end(state, state.inventory.leases[name], "expired")
             elif kind == "silence":
-                nodes.go_down(state, name)
-            else:
+                nodes.go_down(state, name, state.config.node_timeout_s or 0.0)
+            elif kind == "grace":
                 nodes.lose_leases(state, name)
+            elif kind == "settle":
+                announcements.settle(state, name)
+            else:
+                nodes.forget(state, name)
+
+    def _review(self, *, last: bool) -> None:
+        state, learner = self.state, self.state.conditions.learner
+        live = state.inventory.leases.values()
+        changed = learner.review(state.now, lambda: (leases.began(state, each) for each in live))
+        state.conditions.changes += changed
+        kept_at, kept_serial = self._estimated
+        due = state.serial > kept_serial and (last or state.now > kept_at + _KEEP_ESTIMATE_EVERY_S)
+        if changed or due:
+            self._estimated = state.now, state.serial
+            state.events.append(Estimate(state.region, learner.memory()))
 
     def _reconfigure(self, command: Configure) -> None:
         state = self.state
         known = self.nodes_in_use()
         moved = command.node_transport != state.node_transport
-        for node in state.nodes:
-            state.timers[state.node_transport].set(("silence", node), None)
-            state.timers[state.node_transport].set(("grace", node), None)
+        if moved:
+            for node in state.nodes:
+                state.stop_node_timers(node)
+        retimed = moved or command.config.node_timeout_s != state.config.node_timeout_s
         state.node_transport = command.node_transport
         state.restock(command, list(state.inventory.leases.values()))
-        self._follow_configuration()
-        for node in sorted(set(self.nodes_in_use()).difference(() if moved else known)):
+        self._follow_plan(afresh=retimed)
+        in_use = set(self.nodes_in_use())
+        for node in sorted(in_use.difference(() if moved else known)):
+            nodes.await_heartbeat(state, node)
             nodes.sync(state, node)
+        for node in state.nodes.keys() - in_use:
+            state.stop_node_timers(node)
 
-    def _follow_configuration(self) -> None:
+    def _follow_plan(self, *, afresh: bool) -> None:
+        """Plans can change often, so a node's silence is timed `afresh` only when it must be."""
         state, inventory = self.state, self.state.inventory
+        tuning = inventory.plan.tuning if inventory.plan else {}
         # Through JSON and back, so that it compares equal to one that the journal has held.
-        body = msgspec.json.encode(
-            Setup(state.config, inventory.plan.tuning, inventory.window_start)
-        )
+        body = msgspec.json.encode(Setup(state.config, tuning, inventory.window_start))
         setup = msgspec.json.decode(body, type=Setup)
         if setup != self._setup:
-            self._setup = setup
-            change = Change(state.region, state.next_serial(), state.now, None, body.decode())
-            state.events.append(change)
+            self._setup, state.planned_at = setup, state.wall
+            state.record_change(None, body.decode())
         for lease in list(inventory.leases.values()):
             leases.follow_limits(state, lease)
         for node in self.nodes_in_use():
-            nodes.await_heartbeat(state, node)
+            announcements.hold_to_measurements(state, node)
             nodes.await_return(state, node)
+            if afresh:
+                nodes.await_heartbeat(state, node)
+        for node in sorted(state.conditions.fleet.dropped):
+            announcements.forget_if_unused(state, node)
+
+    def _follow_file(self) -> None:
+        state, fleet = self.state, self.state.conditions.fleet
+        for node in self.nodes_in_use():
+            if node not in fleet:
+                announcements.hold_to_measurements(state, node)
+            elif state.conditions.written.open_fleet:
+                announcements.settle(state, node)
+            else:
+                announcements.drop(state, node)

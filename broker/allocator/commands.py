@@ -19,12 +19,29 @@ class FromGateway(Struct, frozen=True, gc=False):
 class FromNode(Struct, frozen=True):
     node: str
     message: NodeStatus
+    fault: str | None = None
+    """Why the announcement that came with this heartbeat could not be read."""
+
+
+class Reload(Struct, frozen=True):
+    """The configuration's file has changed. Its rules take effect with the `Configure` after it."""
+
+    written: RegionConfig
 
 
 class Configure(Struct, frozen=True):
+    """A plan takes effect. `config` is what `Conditions.wanted` gave. No VMIs need no plan."""
+
     config: RegionConfig
-    plan: Plan
+    plan: Plan | None
     node_transport: Transport = "mqtt"
+
+
+class Review(Struct, frozen=True):
+    """Let the learner look at what it has heard."""
+
+    last: bool = False
+    """The allocator is about to stop, so all that it has learnt is to be recorded."""
 
 
 class Pause(Struct, frozen=True):
@@ -45,7 +62,7 @@ class Expire(Struct, frozen=True):
 
 
 class Skew(Struct, frozen=True):
-    """The wall clock has stepped back, and the region's time is this far ahead of it."""
+    """The wall clock has stepped, and the region's time is now this far ahead of it."""
 
     lead_s: float
 
@@ -54,4 +71,4 @@ class Resync(Struct, frozen=True):
     """Nodes may have missed messages: tell each what it should hold."""
 
 
-Command = FromGateway | FromNode | Configure | Pause | Expire | Skew | Resync
+Command = FromGateway | FromNode | Reload | Configure | Review | Pause | Expire | Skew | Resync

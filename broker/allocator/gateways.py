@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from broker.allocator import leases
+from broker.allocator import charges, leases
 from broker.allocator.commands import FromGateway
 from broker.allocator.events import Send, Shed
 from broker.allocator.records import Answer, Cancellation, Decline, Lease
@@ -65,20 +65,23 @@ def _allocate(
         state.events.append(Shed())
         return Declined(request_id=request_id, reason="overloaded")
 
-    valid_until = None
-    if request.valid_until is not None:
-        valid_until = request.valid_until.timestamp() + state.lead_s
+    prefer, wall = request.prefer, state.wall
+    valid_until = None if request.valid_until is None else request.valid_until.timestamp()
     offer = state.inventory.judge(
-        transport, gateway, deadline_ms, max_price, valid_until, state.now
+        transport, gateway, deadline_ms, max_price, valid_until, prefer, wall
     )
     serial = state.next_serial()
+    state.unused_changes.clear()
+    # A stale request may be the late repeat of one that has been served and forgotten.
+    stale = offer == "stale"
+    if not stale:
+        state.conditions.learner.hear(gateway, deadline_ms, not isinstance(offer, str), state.now)
     asked = (state.region, serial, *key, deadline_ms, max_price, valid_until, digest)
     if isinstance(offer, str):
-        # A stale request may be the late repeat of one that has been served and forgotten.
-        fallback = "cloud" if state.config.cloud_fallback and offer != "stale" else None
-        state.events.append(Decline(*asked, offer, fallback, state.now))
+        fallback = "cloud" if state.config.cloud_fallback and not stale else None
+        state.events.append(Decline(*asked, offer, fallback, wall, prefer))
         state.answers.add_decline(
-            Answer(serial, *key, offer, deadline_ms, max_price, digest, None, fallback)
+            Answer(serial, *key, offer, deadline_ms, max_price, digest, None, fallback, prefer)
         )
         if fallback:
             _forward(state, command, request, offer)
@@ -96,11 +99,15 @@ def _allocate(
         delay_ms=vmi.delay_ms,
         price=offer.price,
         qoe=offer.qoe,
-        granted_at=state.now,
+        granted_at=wall,
         first_expires_at=leases.expires_at(state, transport, due_s),
         began_s=began_s,
         due_s=due_s,
+        prefer=prefer,
+        address=state.conditions.fleet.address_of(vmi.node, vmi.name),
     )
+    if (billing := state.config.billing) is not None:
+        lease = charges.with_terms(lease, billing, state.accounts.of(gateway), state.lead_s)
     leases.grant(state, lease)
     return None
 
@@ -118,13 +125,14 @@ def _repeat(earlier: Lease | Answer, request: Allocate, digest: int) -> Decision
     for field, first, second in (
         ("deadline_ms", earlier.deadline_ms, request.deadline_ms),
         ("max_price", earlier.max_price, request.max_price),
+        ("prefer", earlier.prefer, request.prefer),
         ("task", earlier.task_digest, digest),
     ):
         if first != second:
             cause = f"this request_id was used before with another `{field}`"
             return Error(request_id=request_id, code="request_id_reused", message=cause)
     if isinstance(earlier, Lease):
-        return leases.granted(earlier, earlier.first_expires_at)
+        return leases.first_answer(earlier)
     if earlier.lease_id is not None:
         return leases.how_it_ended(earlier.lease_id, earlier.reason, request_id)
     return Declined(request_id=request_id, reason=earlier.reason, fallback=earlier.fallback)
@@ -145,12 +153,11 @@ def _forward(state: State, command: FromGateway, request: Allocate, reason: str)
 def _quote(state: State, command: FromGateway, quote: Quote) -> Decision:
     if command.shed:
         return Declined(request_id=quote.request_id, reason="overloaded")
-    offer = state.inventory.judge(
-        command.transport, command.gateway, quote.deadline_ms, None, None, state.now
-    )
+    asked = quote.deadline_ms, quote.max_price, None, quote.prefer
+    offer = state.inventory.judge(command.transport, command.gateway, *asked, state.wall)
     if isinstance(offer, str):
         return Declined(request_id=quote.request_id, reason=offer)
-    vmi = state.config.vmis[offer.index]
+    vmi, billing = state.config.vmis[offer.index], state.config.billing
     return Quoted(
         request_id=quote.request_id,
         node=vmi.node,
@@ -159,7 +166,9 @@ def _quote(state: State, command: FromGateway, quote: Quote) -> Decision:
         meets_deadline=vmi.delay_ms <= quote.deadline_ms,
         price=offer.price,
         qoe=offer.qoe,
-        decided_at=datetime.fromtimestamp(state.now, UTC),
+        decided_at=datetime.fromtimestamp(state.wall, UTC),
+        currency=billing.currency if billing else None,
+        price_period_s=billing.per_s if billing else None,
     )
 
 
@@ -188,14 +197,12 @@ def _cancel(state: State, transport: Transport, gateway: str, request_id: str) -
         leases.end(state, lease, "cancelled")
     elif state.answers.ending_of(key) is None:
         serial = state.next_serial()
-        state.events.append(Cancellation(state.region, serial, *key, state.now))
+        state.events.append(Cancellation(state.region, serial, *key, state.wall))
         state.answers.add_ending(Answer(serial, *key, "cancelled"))
     return Cancelled(request_id=request_id)
 
 
 def _list(state: State, transport: Transport, gateway: str, message: ListLeases) -> Decision:
-    grants = [
-        leases.granted(lease, leases.expires_at(state, transport, lease.due_s))
-        for lease in state.inventory.by_gateway.get((transport, gateway), {}).values()
-    ]
+    held = list(state.inventory.by_gateway.get((transport, gateway), {}).values())
+    grants = [leases.granted(lease, leases.tell_expiry(state, lease), state.wall) for lease in held]
     return Leases(request_id=message.request_id, leases=grants)

@@ -3,10 +3,13 @@
 Nothing else bears on a decision. That is why the audit can take each one again.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
-from broker.allocator.records import Lease, RequestKey
+import msgspec
+
+from broker.allocator.records import UP_EXCEPT, Lease, RequestKey
 from broker.config.model import RegionConfig
+from fogwire.messages import Prefer
 from fogwire.topics import Transport
 from policy import Offer, Plan
 
@@ -15,16 +18,16 @@ class Inventory:
     def __init__(
         self,
         config: RegionConfig,
-        plan: Plan,
+        plan: Plan | None,
         window_start: float,
-        leases: Iterable[Lease] = (),
-        out_of_service: Iterable[str] = (),
+        leases: Iterable[Lease],
+        supplies: Mapping[str, str],
     ) -> None:
         """A lease on a VMI that has left the fleet is kept, and frees nothing when it ends."""
         self.config = config
         self.plan = plan
         self.window_start = window_start
-        self.stock = plan.stock()
+        self.stock = plan.stock() if plan else None
         self.leases: dict[str, Lease] = {}
         self.by_request: dict[RequestKey, Lease] = {}
         self.by_gateway: dict[tuple[Transport, str], dict[str, Lease]] = {}
@@ -36,9 +39,9 @@ class Inventory:
             self.fleet.setdefault(vmi.node, {})[vmi.name] = index
         for lease in leases:
             self.add(lease)
-        offline = [index for node in out_of_service for index in self.fleet.get(node, {}).values()]
-        if offline:
-            self.stock.set_in_service(offline, False)
+        self.in_service = [True] * len(config.vmis)
+        """By rank. The list is replaced when it changes."""
+        self.set_supplies({node: supply for node, supply in supplies.items() if supply != "up"})
 
     def elapsed_s(self, now: float) -> float:
         """How far into the current window."""
@@ -52,6 +55,7 @@ class Inventory:
         deadline_ms: float,
         max_price: float | None,
         valid_until: float | None,
+        prefer: Prefer,
         now: float,
     ) -> Offer | str:
         """The offer, or the reason to decline."""
@@ -60,14 +64,16 @@ class Inventory:
         quota = self.config.max_leases_per_gateway
         if quota is not None and len(self.by_gateway.get((transport, gateway), ())) >= quota:
             return "over_quota"
-        offer = self.stock.offer(deadline_ms, self.elapsed_s(now))
+        if self.stock is None:
+            return "no_capacity"
+        offer = self.stock.offer(deadline_ms, self.elapsed_s(now), prefer)
         if max_price is not None and not isinstance(offer, str) and offer.price > max_price:
             return "over_max_price"
         return offer
 
     def add(self, lease: Lease) -> None:
         self.update(lease)
-        if (index := self.fleet.get(lease.node, {}).get(lease.vmi)) is not None:
+        if self.stock and (index := self.fleet.get(lease.node, {}).get(lease.vmi)) is not None:
             self.stock.take(index)
 
     def update(self, lease: Lease) -> None:
@@ -84,9 +90,22 @@ class Inventory:
         del held[lease.lease_id]
         if not held:
             del self.by_gateway[lease.transport, lease.gateway]
-        if (index := self.fleet.get(lease.node, {}).get(lease.vmi)) is not None:
+        if self.stock and (index := self.fleet.get(lease.node, {}).get(lease.vmi)) is not None:
             self.stock.give_back(index)
 
-    def set_in_service(self, node: str, in_service: bool) -> None:
-        if node in self.fleet:
-            self.stock.set_in_service(list(self.fleet[node].values()), in_service)
+    def set_supplies(self, supplies: Mapping[str, str]) -> None:
+        """Follow some nodes' `NodeRecord.supply`."""
+        changed: dict[bool, list[int]] = {False: [], True: []}
+        for node, supply in supplies.items():
+            partly = supply.startswith(UP_EXCEPT)
+            withdrawn = set(msgspec.json.decode(supply.removeprefix(UP_EXCEPT))) if partly else ()
+            for name, index in self.fleet.get(node, {}).items():
+                for_sale = (partly or supply == "up") and name not in withdrawn
+                if for_sale != self.in_service[index]:
+                    changed[for_sale].append(index)
+        for for_sale, indices in changed.items():
+            if indices and self.stock:
+                self.stock.set_in_service(indices, for_sale)
+                self.in_service = self.in_service.copy()
+                for index in indices:
+                    self.in_service[index] = for_sale

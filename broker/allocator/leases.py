@@ -5,10 +5,11 @@ from datetime import UTC, datetime
 from msgspec import Raw
 from msgspec.structs import replace
 
+from broker.allocator import charges
 from broker.allocator.events import LeaseChanged, LeaseEnded, LeaseGranted
 from broker.allocator.records import Answer, EndReason, Lease
 from broker.allocator.state import State
-from fogwire.messages import Assign, Granted, Released, Renewed, Revoke, Revoked
+from fogwire.messages import Assign, Degraded, Granted, Released, Renewed, Revoke, Revoked
 from fogwire.topics import Transport
 
 _BY_THE_HOLDER = ("released", "cancelled")
@@ -30,7 +31,7 @@ def grant(state: State, lease: Lease) -> None:
     )
     # The node goes first, so that it is likely to know of the lease before the data arrives.
     state.tell_node(lease.node, assign)
-    state.tell_gateway(lease.transport, lease.gateway, granted(lease, lease.first_expires_at))
+    state.tell_gateway(lease.transport, lease.gateway, first_answer(lease))
 
 
 def renew(state: State, lease: Lease, request_id: str | None) -> None:
@@ -38,10 +39,30 @@ def renew(state: State, lease: Lease, request_id: str | None) -> None:
     if due_s is not None and lease.due_s is not None:
         # Limits that were shortened since do not take back what the holder was told.
         due_s = max(due_s, lease.due_s)
-    _retime(state, lease, due_s)
-    expiry = as_time(expires_at(state, lease.transport, due_s))
-    renewed = Renewed(request_id=request_id, lease_id=lease.lease_id, expires_at=expiry)
+    expiry = tell_expiry(state, _retime(state, lease, due_s))
+    renewed = Renewed(
+        request_id=request_id,
+        lease_id=lease.lease_id,
+        expires_at=as_time(expiry),
+        expires_in_s=_left_s(expiry, state.wall),
+    )
     state.tell_gateway(lease.transport, lease.gateway, renewed)
+
+
+def tell_expiry(state: State, lease: Lease) -> float | None:
+    """The lease's expiry, for its holder. Billing stops at the last one that it was told."""
+    expiry = expires_at(state, lease.transport, lease.due_s)
+    if lease.period_s is not None and expiry != lease.last_expires_at:
+        _update(state, replace(lease, last_expires_at=expiry))
+    return expiry
+
+
+def degrade(state: State, lease: Lease, delay_ms: float) -> None:
+    """The lease's VMI no longer meets its deadline. The holder is told once."""
+    if not lease.degraded:
+        _update(state, replace(lease, degraded=True))
+        news = Degraded(request_id=lease.request_id, lease_id=lease.lease_id, delay_ms=delay_ms)
+        state.tell_gateway(lease.transport, lease.gateway, news)
 
 
 def follow_limits(state: State, lease: Lease) -> None:
@@ -54,9 +75,14 @@ def end(state: State, lease: Lease, reason: EndReason) -> None:
     """End a lease and tell its node. Its holder is told too, unless the holder ended it."""
     state.inventory.remove(lease)
     state.timers[lease.transport].set(("lease", lease.lease_id), None)
-    serial = state.next_serial()
-    ended = replace(lease, task=None, ended_at=state.now, end_reason=reason, end_serial=serial)
+    serial, wall = state.next_serial(), state.wall
+    ended = replace(lease, task=None, ended_at=wall, end_reason=reason, end_serial=serial)
+    if lease.period_s is not None:
+        down_at, expired = state.nodes[lease.node].down_at, reason == "expired"
+        until = charges.billed_until(lease, wall, state.lead_s, down_at, expired=expired)
+        ended = replace(ended, billed_until=until)
     state.events.append(LeaseEnded(ended))
+    state.conditions.learner.lease_ended(began(state, lease), state.now)
     state.answers.add_ending(
         Answer(
             serial,
@@ -68,6 +94,8 @@ def end(state: State, lease: Lease, reason: EndReason) -> None:
             lease.max_price,
             lease.task_digest,
             lease.lease_id,
+            None,
+            lease.prefer,
         )
     )
     revoke = Revoke(
@@ -88,7 +116,16 @@ def how_it_ended(lease_id: str, reason: str, request_id: str | None) -> Released
     return Revoked(request_id=request_id, lease_id=lease_id, reason=reason)
 
 
-def granted(lease: Lease, expiry: float | None) -> Granted:
+def began(state: State, lease: Lease) -> float:
+    """When the lease began in the region's time, if outages are not counted."""
+    return lease.began_s + state.timers[lease.transport].paused_s
+
+
+def first_answer(lease: Lease) -> Granted:
+    return granted(lease, lease.first_expires_at, lease.granted_at)
+
+
+def granted(lease: Lease, expiry: float | None, as_of: float) -> Granted:
     return Granted(
         request_id=lease.request_id,
         lease_id=lease.lease_id,
@@ -100,6 +137,10 @@ def granted(lease: Lease, expiry: float | None) -> Granted:
         qoe=lease.qoe,
         decided_at=datetime.fromtimestamp(lease.granted_at, UTC),
         expires_at=as_time(expiry),
+        expires_in_s=_left_s(expiry, as_of),
+        address=lease.address,
+        currency=lease.currency,
+        price_period_s=lease.period_s,
     )
 
 
@@ -125,9 +166,16 @@ def raw_task(task: str | None) -> Raw | None:
     return None if task is None else Raw(task)
 
 
-def _retime(state: State, lease: Lease, due_s: float | None) -> None:
+def _left_s(expiry: float | None, as_of: float) -> float | None:
+    return None if expiry is None else round(max(expiry - as_of, 0.0), 3)
+
+
+def _retime(state: State, lease: Lease, due_s: float | None) -> Lease:
     state.timers[lease.transport].set(("lease", lease.lease_id), due_s)
-    if due_s != lease.due_s:
-        lease = replace(lease, due_s=due_s)
-        state.inventory.update(lease)
-        state.events.append(LeaseChanged(lease))
+    return lease if due_s == lease.due_s else _update(state, replace(lease, due_s=due_s))
+
+
+def _update(state: State, lease: Lease) -> Lease:
+    state.inventory.update(lease)
+    state.events.append(LeaseChanged(lease))
+    return lease

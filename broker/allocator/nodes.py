@@ -2,12 +2,12 @@
 
 from msgspec.structs import replace
 
-from broker.allocator import leases
+from broker.allocator import announcements, leases
 from broker.allocator.commands import FromNode
 from broker.allocator.events import Ignored
-from broker.allocator.records import Change, NodeState
+from broker.allocator.records import NodeState
 from broker.allocator.state import State
-from fogwire.messages import AskSync, Down, Holding, Release, Sync, Up
+from fogwire.messages import Cordon, Down, Draining, Holding, Release, Sync, Uncordon, Up
 
 _MAX_SYNC_TASK_CHARACTERS = 256 * 1024
 """A `sync` whose tasks come to more leaves them all out, so that servers still carry it."""
@@ -15,26 +15,34 @@ _MAX_SYNC_TASK_CHARACTERS = 256 * 1024
 
 def hear(state: State, command: FromNode) -> None:
     node, message = command.node, command.message
+    if isinstance(message, Up | Draining) and not _take_announcement(state, command, message):
+        return
     if node not in state.nodes:
         state.events.append(Ignored("unknown_node", node))
         return
+    if isinstance(message, Cordon | Uncordon):
+        # It is the operator's, so it is no sign of the node's life.
+        _cordon(state, node, cordoned=isinstance(message, Cordon))
+        return
     if isinstance(message, Down):
-        go_down(state, node)
+        known = state.nodes[node].connection
+        if known is None or message.connection in (None, known):
+            go_down(state, node)
+        return
+    if isinstance(message, Up | Draining):
+        _greet(state, node, message)
     elif isinstance(message, Release):
         _release(state, node, message.lease_id)
-    elif isinstance(message, AskSync):
-        sync(state, node)
     else:
-        _change(state, node, "up" if isinstance(message, Up) else "draining")
-        if node not in state.announced:
-            state.announced.add(node)
-            sync(state, node)
+        sync(state, node)
+    state.heard_at[node] = state.wall
     await_heartbeat(state, node)
 
 
-def go_down(state: State, node: str) -> None:
-    state.announced.discard(node)
-    _change(state, node, "down")
+def go_down(state: State, node: str, silent_for_s: float = 0.0) -> None:
+    state.greeted.discard(node)
+    _change(state, node, "down", state.wall - silent_for_s)
+    await_heartbeat(state, node)
 
 
 def lose_leases(state: State, node: str) -> None:
@@ -42,6 +50,13 @@ def lose_leases(state: State, node: str) -> None:
     state.set_node(replace(state.nodes[node], grace_due_s=None))
     for lease in list(state.inventory.by_node.get(node, {}).values()):
         leases.end(state, lease, "node_down")
+    await_return(state, node)
+
+
+def forget(state: State, node: str) -> None:
+    """The node has been down for all of `node_forget`."""
+    if node in state.conditions.fleet and not state.inventory.by_node.get(node):
+        announcements.drop(state, node)
 
 
 def await_heartbeat(state: State, node: str) -> None:
@@ -53,11 +68,16 @@ def await_heartbeat(state: State, node: str) -> None:
 
 
 def await_return(state: State, node: str) -> None:
-    """Run the node's grace timer from its record, for no longer than a whole grace."""
-    due_s = state.nodes[node].grace_due_s
-    if due_s is not None:
-        due_s = min(due_s, state.reading_s(state.node_transport) + state.config.node_grace_s)
-    state.timers[state.node_transport].set(("grace", node), due_s)
+    """Run a down node's timers from its record: its grace, and then the wait to be forgotten."""
+    record, config = state.nodes[node], state.config
+    timers, reading_s = state.timers[state.node_transport], state.reading_s(state.node_transport)
+    grace_due_s = forget_due_s = None
+    if record.grace_due_s is not None:
+        grace_due_s = min(record.grace_due_s, reading_s + config.node_grace_s)
+    if record.down_at is not None and node in state.conditions.fleet:
+        forget_due_s = reading_s + config.node_forget_s - max(state.wall - record.down_at, 0.0)
+    timers.set(("grace", node), grace_due_s)
+    timers.set(("forget", node), forget_due_s)
 
 
 def sync(state: State, node: str) -> None:
@@ -74,19 +94,46 @@ def sync(state: State, node: str) -> None:
         )
         for lease in held
     ]
-    state.tell_node(node, Sync(seq=state.next_seq(node), leases=holdings))
+    cordoned = state.nodes[node].cordoned
+    state.tell_node(node, Sync(seq=state.next_seq(node), leases=holdings, cordoned=cordoned))
 
 
-def _change(state: State, node: str, to: NodeState) -> None:
+def _take_announcement(state: State, command: FromNode, message: Up | Draining) -> bool:
+    """Say whether the message still counts as a heartbeat."""
+    node, is_open = command.node, state.conditions.written.open_fleet
+    announces = message.vmis is not None or (message.rtt_ms is not None and node in state.nodes)
+    if announces and is_open:
+        return announcements.accept(state, node, message)
+    if announces or command.fault is not None:
+        announcements.refuse(state, node, command.fault or announcements.CLOSED)
+        return not is_open and node in state.nodes
+    return True
+
+
+def _greet(state: State, node: str, message: Up | Draining) -> None:
+    if message.connection not in (None, state.nodes[node].connection):
+        state.set_node(replace(state.nodes[node], connection=message.connection))
+        state.greeted.discard(node)
+    _change(state, node, "up" if isinstance(message, Up) else "draining", None)
+    if node not in state.greeted:
+        state.greeted.add(node)
+        sync(state, node)
+
+
+def _cordon(state: State, node: str, *, cordoned: bool) -> None:
+    state.change_node(replace(state.nodes[node], cordoned=cordoned))
+    sync(state, node)
+    announcements.forget_if_unused(state, node)
+
+
+def _change(state: State, node: str, to: NodeState, down_at: float | None) -> None:
     record = state.nodes[node]
     if record.state == to:
         return
     grace_due_s = None
     if to == "down":
         grace_due_s = state.reading_s(state.node_transport) + state.config.node_grace_s
-    state.set_node(replace(record, state=to, grace_due_s=grace_due_s))
-    state.events.append(Change(state.region, state.next_serial(), state.now, node, to))
-    state.inventory.set_in_service(node, to == "up")
+    state.change_node(replace(record, state=to, grace_due_s=grace_due_s, down_at=down_at))
     await_return(state, node)
 
 

@@ -16,6 +16,10 @@ from fogwire.topics import Transport
 NodeState = Literal["up", "draining", "down"]
 EndReason = Literal["released", "cancelled", "expired", "node_down", "node_released"]
 
+FORGOTTEN = "forgotten"
+"""The last `Change` of a node whose record has been deleted."""
+UP_EXCEPT = "up except "
+
 RequestKey = tuple[Transport, str, str]
 """The transport, the gateway and the request id."""
 
@@ -98,7 +102,7 @@ class Change(Struct, frozen=True):
     at: float
     node: str | None
     body: str
-    """What the node now has for sale, as `Supply.body` writes it; or, with no node, the new
+    """What the node now has for sale, as `NodeRecord.supply` has it; or, with no node, the new
     `Setup` as JSON."""
 
 
@@ -115,6 +119,15 @@ class NodeRecord(Struct, frozen=True, gc=False):
     withdrawn: str | None = None
     """As a JSON list, its VMIs that are off sale until a plan has their new delays."""
 
+    @property
+    def supply(self) -> str:
+        """What it has for sale: all if "up", some if "up except [...]", and otherwise nothing."""
+        if self.state != "up":
+            return self.state
+        if self.cordoned:
+            return "cordoned"
+        return "up" if self.withdrawn is None else UP_EXCEPT + self.withdrawn
+
 
 class Announcement(Struct, frozen=True, gc=False):
     """The VMIs that a node has announced. Jitter within the margin is not recorded."""
@@ -122,7 +135,7 @@ class Announcement(Struct, frozen=True, gc=False):
     region: str
     node: str
     body: str
-    """An `AnnouncedNode` as JSON."""
+    """As `Fleet.record_of` gives it."""
 
 
 class Estimate(Struct, frozen=True):
@@ -174,6 +187,8 @@ class Progress(Struct, frozen=True):
     """How far `now` is ahead of the wall clock. It is negative if `now` is behind."""
     forgotten_seq: int = 0
     """The highest `seq` of a forgotten node. One that returns carries on from here."""
+    planned_at: float | None = None
+    """When the plan last changed."""
 
     @property
     def wall(self) -> float:

@@ -3,27 +3,45 @@
 from msgspec.structs import replace
 
 from broker.allocator.answers import Answers
+from broker.allocator.charges import Accounts
 from broker.allocator.commands import Configure
+from broker.allocator.conditions import Conditions
 from broker.allocator.events import Event, Send
 from broker.allocator.inventory import Inventory
-from broker.allocator.records import Lease, NodeRecord, Snapshot
+from broker.allocator.records import Change, Lease, NodeRecord, Snapshot
 from broker.allocator.timers import Timers
 from fogwire.messages import Decision, NodeOrder
 from fogwire.topics import TRANSPORTS, Address, Transport
 
 
 class State:
-    def __init__(self, configure: Configure, snapshot: Snapshot, now: float) -> None:
+    def __init__(
+        self,
+        configure: Configure,
+        conditions: Conditions,
+        snapshot: Snapshot,
+        now: float,
+        lead_s: float,
+    ) -> None:
         progress = snapshot.progress
         self.region = configure.config.name
+        self.conditions = conditions
         self.now = max(now, progress.now)
-        self.lead_s = 0.0
+        """The region's own time, for order and for timers."""
+        self.lead_s = lead_s + (self.now - now)
         self.serial = progress.serial
         self.events: list[Event] = []
         self.nodes = {record.node: record for record in snapshot.nodes}
-        self.announced: set[str] = set()
+        self.forgotten_seq = progress.forgotten_seq
+        self.greeted: set[str] = set()
         """The nodes that have told this allocator that they are there, and not gone down since."""
-        self.first_served = self.now if progress.first_served is None else progress.first_served
+        self.heard_at: dict[str, float] = {}
+        self.refusals: dict[str, str] = {}
+        """Why the last announcement was refused, for each of the latest few nodes."""
+        self.unused_changes: dict[str | None, int] = {}
+        """The serials of the changes since the last decision, by node."""
+        self.first_served = self.wall if progress.first_served is None else progress.first_served
+        self.planned_at = progress.planned_at or self.first_served
         away_s = 0.0 if progress.first_served is None else self.now - progress.now
         self.timers = {t: Timers(progress.paused_s.get(t, 0.0) + away_s) for t in TRANSPORTS}
         self.answers = Answers()
@@ -34,13 +52,19 @@ class State:
         self.node_transport = configure.node_transport
         self.restock(configure, snapshot.leases)
 
+    @property
+    def wall(self) -> float:
+        """The time for the wire and the books."""
+        return self.now - self.lead_s
+
     def restock(self, configure: Configure, leases: list[Lease]) -> None:
         config = self.config = configure.config
+        self.accounts = Accounts(config.billing)
         window_start = self.first_served if config.window_start is None else config.window_start
-        offline = [node for node, record in self.nodes.items() if record.state != "up"]
-        self.inventory = Inventory(config, configure.plan, window_start, leases, offline)
-        for node in self.inventory.fleet.keys() | self.inventory.by_node.keys():
-            self.nodes.setdefault(node, NodeRecord(self.region, node))
+        supplies = {node: record.supply for node, record in self.nodes.items()}
+        self.inventory = Inventory(config, configure.plan, window_start, leases, supplies)
+        for node in sorted(self.inventory.fleet.keys() | self.inventory.by_node.keys()):
+            self.nodes.setdefault(node, NodeRecord(self.region, node, seq=self.forgotten_seq))
 
     def next_serial(self) -> int:
         self.serial += 1
@@ -63,3 +87,21 @@ class State:
     def set_node(self, record: NodeRecord) -> None:
         self.nodes[record.node] = record
         self.events.append(record)
+
+    def change_node(self, record: NodeRecord) -> None:
+        """As `set_node`, where what the node has for sale may change."""
+        before = self.nodes[record.node].supply
+        self.set_node(record)
+        if record.supply != before:
+            self.record_change(record.node, record.supply)
+            self.inventory.set_supplies({record.node: record.supply})
+
+    def record_change(self, node: str | None, body: str) -> None:
+        """It replaces one that no decision has relied on, so a node that flaps adds no rows."""
+        if node not in self.unused_changes:
+            self.unused_changes[node] = self.next_serial()
+        self.events.append(Change(self.region, self.unused_changes[node], self.wall, node, body))
+
+    def stop_node_timers(self, node: str) -> None:
+        for kind in ("silence", "grace", "settle", "forget"):
+            self.timers[self.node_transport].set((kind, node), None)

@@ -41,7 +41,7 @@ class Batch:
         self._nodes: dict[str, NodeRecord] = {}
         self._declines: list[Decline] = []
         self._cancellations: list[Cancellation] = []
-        self._changes: list[Change] = []
+        self._changes: dict[int, Change] = {}
         self._announcements: dict[str, Announcement] = {}
         self._estimates: list[Estimate] = []
         self._forgotten: set[str] = set()
@@ -58,7 +58,7 @@ class Batch:
             elif type(event) is Cancellation:
                 self._cancellations.append(event)
             elif type(event) is Change:
-                self._changes.append(event)
+                self._changes[event.serial] = event
             elif type(event) is Announcement:
                 self._announcements[event.node] = event
             elif type(event) is Estimate:
@@ -86,7 +86,7 @@ class Batch:
             schema.LEASES: self._leases.values(),
             schema.DECLINES: self._declines,
             schema.CANCELLATIONS: self._cancellations,
-            schema.CHANGES: self._changes,
+            schema.CHANGES: self._changes.values(),
             schema.NODES: self._nodes.values(),
             schema.ANNOUNCEMENTS: self._announcements.values(),
             schema.ESTIMATES: self._estimates,

@@ -184,7 +184,7 @@ LEASES = Table(
 )
 DECLINES = Table("fog_declines", Decline)
 CANCELLATIONS = Table("fog_cancellations", Cancellation)
-CHANGES = Table("fog_changes", Change)
+CHANGES = Table("fog_changes", Change, changing=("at", "body"))
 NODES = Table("fog_nodes", NodeRecord, ("region", "node"), NodeRecord.__struct_fields__[2:])
 ANNOUNCEMENTS = Table("fog_announcements", Announcement, ("region", "node"), ("body",))
 ESTIMATES = Table("fog_estimates", Estimate, ("region",), ("body",))

@@ -1,9 +1,10 @@
-"""Every metric. Label values come from the configuration and from the lists here, and no client
-chooses one. The values are read at each scrape, so counting costs a decision next to nothing."""
+"""Every metric. Label values come from the configuration, the lists here, and the bounded set of
+nodes. The values are read at each scrape, so counting costs a decision next to nothing."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from itertools import accumulate
+from statistics import fmean
 from typing import Any, get_args
 
 from prometheus_client import CollectorRegistry, ProcessCollector
@@ -16,10 +17,13 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from broker.allocator.records import EndReason
-from broker.monitoring.status import VMI_STATES, vmi_states
+from broker.allocator.state import State
+from broker.monitoring.fleet import VMI_STATES, vmi_states
 from broker.pipeline.totals import BUCKETS_S, Histogram
 from broker.service.regions import Region
 from broker.service.service import Service
+from fogwire.link import TROUBLE_KINDS
+from fogwire.prices import price_unit
 
 _OUTCOMES = (
     *("granted", "below_threshold", "no_capacity", "deadline_infeasible"),
@@ -28,30 +32,44 @@ _OUTCOMES = (
 _CODES = ("invalid_message", "too_large", "unknown_lease", "request_id_reused")
 _IGNORED = (
     *("retained", "bad_gateway_name", "bad_status", "unknown_node", "unknown_lease"),
-    *("wrong_transport", "wrong_topic"),
+    *("wrong_transport", "wrong_topic", "bad_announcement", "closed_fleet"),
 )
 
 _COUNTER, _GAUGE, _HISTOGRAM = CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
 METRICS: dict[str, tuple[Any, str, str]] = {
     "decisions_total": (_COUNTER, "region outcome", "Answers to allocate requests, but repeats."),
-    "revenue_total": (_COUNTER, "region", "The prices charged."),
+    "revenue_total": (_COUNTER, "region", "What has been charged. A rate accrues as time is held."),
+    "billing_info": (_GAUGE, "region currency unit", "1, with the units of revenue and of prices."),
     "qoe_total": (_COUNTER, "region", "The QoE of the grants."),
     "deadline_misses_total": (_COUNTER, "region", "Grants of a VMI slower than the deadline."),
     "decision_seconds": (_HISTOGRAM, "region", "From a request's receipt to its publication."),
     "vmis": (_GAUGE, "region node state", "VMIs that are free, leased or offline."),
     "node_up": (_GAUGE, "region node", "1 unless the node is down; a draining node counts as 1."),
+    "node_cordoned": (_GAUGE, "region node", "1 while the operator keeps the node off sale."),
+    "node_delay_seconds": (_GAUGE, "region node vmi", "The node's fastest and slowest, as read."),
+    "vmis_in_service": (_GAUGE, "region", "VMIs that are for sale, or would be if not leased."),
+    "degraded_total": (_COUNTER, "region", "Leases whose VMI stopped meeting the deadline."),
+    "plans_total": (_COUNTER, "region", "Plans that took effect."),
+    "plan_changed_timestamp_seconds": (_GAUGE, "region", "When the plan last changed."),
+    "plan_ok": (_GAUGE, "region", "0 while a new plan cannot be built, and an older one is used."),
+    "demand_learning": (_GAUGE, "region", "1 if the region learns its demand."),
+    "demand_requests": (_GAUGE, "region", "How many requests the demand was learnt from."),
+    "demand_rate": (_GAUGE, "region", "The requests a second that the plan is for."),
+    "demand_misfit": (_GAUGE, "region", "1 while requests do not fit the configured demand."),
     "invalid_messages_total": (_COUNTER, "region code", "Messages that were in error."),
     "ignored_messages_total": (_COUNTER, "region reason", "Messages that got no answer."),
     "commands_total": (_COUNTER, "region", "Messages of every kind that were dealt with."),
     "waiting_commands": (_GAUGE, "region", "Messages that are read and not yet dealt with."),
     "leases_ended_total": (_COUNTER, "region reason", "Leases that ended."),
     "hold_seconds_total": (_COUNTER, "region", "How long the ended leases were held, summed."),
-    "expected_hold_seconds": (_GAUGE, "region", "The configured mean hold."),
-    "expected_requests_total": (_COUNTER, "region", "What the configured rate would have brought."),
-    "expected_revenue_total": (_COUNTER, "region", "What the configured demand would have earned."),
+    "expected_hold_seconds": (_GAUGE, "region", "The mean hold that the plan is for."),
+    "expected_requests_total": (_COUNTER, "region", "What the planned rate would have brought."),
+    "expected_revenue_total": (_COUNTER, "region", "What the VMIs in service were to earn."),
     "region_owned": (_GAUGE, "region", "1 if this replica owns the region."),
     "transport_up": (_GAUGE, "region transport", "1 if the region's owner hears the transport."),
+    "transport_trouble": (_GAUGE, "region transport cause", "1 for why a transport is not up."),
+    "clock_steps_total": (_COUNTER, "region", "Steps of the wall clock."),
     "journal_up": (_GAUGE, "", "1 if the journal can be written."),
     "journal_errors_total": (_COUNTER, "", "Failed attempts to reach or write the journal."),
     "journal_commit_seconds": (_HISTOGRAM, "", "How long each commit took."),
@@ -106,19 +124,27 @@ class _ServiceCollector(Collector):
 
 
 def _add_totals(scrape: _Scrape, name: str, region: Region) -> None:
-    totals = region.totals
+    totals, billing = region.totals, region.config.billing
+    if region.pipeline is not None:
+        totals.revenue.accrue(region.pipeline.allocator.state)
+    if billing is not None:
+        unit = price_unit(billing.currency, billing.per_s)
+        scrape.add("billing_info", 1, name, billing.currency, unit)
     scrape.add_each("decisions_total", totals.decisions, _OUTCOMES, name)
     scrape.add_each("invalid_messages_total", totals.invalid, _CODES, name)
     scrape.add_each("ignored_messages_total", totals.ignored, _IGNORED, name)
     scrape.add_each("leases_ended_total", totals.ended, get_args(EndReason), name)
-    scrape.add("revenue_total", totals.revenue, name)
+    scrape.add("revenue_total", totals.revenue.earned, name)
     scrape.add("qoe_total", totals.qoe, name)
     scrape.add("deadline_misses_total", totals.deadline_misses, name)
     scrape.add("decision_seconds", totals.latency, name)
     scrape.add("commands_total", totals.commands, name)
     scrape.add("hold_seconds_total", totals.hold_s, name)
     scrape.add("expected_requests_total", totals.expected_requests, name)
-    scrape.add("expected_revenue_total", totals.expected_revenue, name)
+    scrape.add("expected_revenue_total", totals.revenue.expected, name)
+    scrape.add("degraded_total", totals.degraded, name)
+    scrape.add("plans_total", totals.plans, name)
+    scrape.add("clock_steps_total", totals.clock_steps, name)
 
 
 def _add_present_state(scrape: _Scrape, name: str, region: Region) -> None:
@@ -128,10 +154,35 @@ def _add_present_state(scrape: _Scrape, name: str, region: Region) -> None:
         return
     state = pipeline.allocator.state
     scrape.add("waiting_commands", pipeline.inbox.waiting, name)
-    if state.config.demand.mean_hold_s is not None:
-        scrape.add("expected_hold_seconds", state.config.demand.mean_hold_s, name)
+    scrape.add("plan_ok", pipeline.replanner.error is None, name)
     for transport, connection in pipeline.connections.items():
         scrape.add("transport_up", connection.ready, name, transport)
+        causes: dict[str, int] = (
+            {} if connection.ready else {connection.trouble_kind or "connecting": 1}
+        )
+        scrape.add_each("transport_trouble", causes, TROUBLE_KINDS, name, transport)
+    _add_fleet(scrape, name, state)
+    _add_demand(scrape, name, state)
+
+
+def _add_fleet(scrape: _Scrape, name: str, state: State) -> None:
+    scrape.add("vmis_in_service", sum(state.inventory.in_service), name)
     for node, vmis in vmi_states(state).items():
         scrape.add_each("vmis", Counter(vmis.values()), VMI_STATES, name, node)
         scrape.add("node_up", state.nodes[node].state != "down", name, node)
+        scrape.add("node_cordoned", state.nodes[node].cordoned, name, node)
+        if delays_ms := state.conditions.fleet.measured_ms(node).values():
+            scrape.add("node_delay_seconds", min(delays_ms) / 1000, name, node, "fastest")
+            scrape.add("node_delay_seconds", max(delays_ms) / 1000, name, node, "slowest")
+
+
+def _add_demand(scrape: _Scrape, name: str, state: State) -> None:
+    demand, learner = state.config.demand, state.conditions.learner
+    scrape.add("plan_changed_timestamp_seconds", state.planned_at, name)
+    scrape.add("demand_learning", state.conditions.written.demand.learn, name)
+    scrape.add("demand_requests", learner.report()["requests"], name)
+    scrape.add("demand_misfit", learner.misfit is not None, name)
+    if demand.rates_per_s:
+        scrape.add("demand_rate", fmean(demand.rates_per_s), name)
+    if demand.mean_hold_s is not None:
+        scrape.add("expected_hold_seconds", demand.mean_hold_s, name)

@@ -1,16 +1,13 @@
 """What `/status` says. It holds no secret and no lease id."""
 
-from collections import Counter
 from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
 
 from broker.allocator.records import Decline, Lease
-from broker.allocator.state import State
+from broker.monitoring.fleet import describe_nodes
 from broker.service.regions import Region
 from broker.service.service import Service
-
-VMI_STATES = ("free", "leased", "offline")
 
 _MOST_PRICES = 100
 _VERSION = version("fogbroker")
@@ -29,29 +26,22 @@ def status_of(service: Service) -> dict[str, Any]:
     }
 
 
-def vmi_states(state: State) -> dict[str, dict[str, str]]:
-    """By node and then by VMI. One that has left the fleet is listed while it is leased."""
-    inventory = state.inventory
-    states = {
-        node: dict.fromkeys(vmis, "free" if state.nodes[node].state == "up" else "offline")
-        for node, vmis in inventory.fleet.items()
-    }
-    for node, held in inventory.by_node.items():
-        if held:
-            states.setdefault(node, {}).update(dict.fromkeys(held, "leased"))
-    return states
-
-
 def _region(region: Region) -> dict[str, Any]:
-    config, totals, pipeline = region.configure.config, region.totals, region.pipeline
+    config, totals, pipeline = region.config, region.totals, region.pipeline
+    if pipeline is not None:
+        totals.revenue.accrue(pipeline.allocator.state)
     summary = {
         "owned": pipeline is not None,
         "policy": config.policy,
         "deadlines": config.deadlines,
+        "objective": config.objective,
+        "open_fleet": config.open_fleet,
+        "currency": config.billing.currency if config.billing else None,
+        "price_period_s": config.billing.per_s if config.billing else None,
         # The totals count from the start of this process.
         "decisions": dict(totals.decisions),
-        "revenue": totals.revenue,
-        "expected_revenue": totals.expected_revenue,
+        "revenue": totals.revenue.earned,
+        "expected_revenue": totals.revenue.expected,
         "qoe": totals.qoe,
         "deadline_misses": totals.deadline_misses,
         "recent": [_decision(decision) for decision in reversed(totals.recent)],
@@ -59,19 +49,29 @@ def _region(region: Region) -> dict[str, Any]:
     if pipeline is None:
         return summary
     state = pipeline.allocator.state
-    elapsed_s = state.inventory.elapsed_s(state.now)
-    vmis = state.config.vmis
+    inventory, learner, vmis = state.inventory, state.conditions.learner, state.config.vmis
+    elapsed_s = inventory.elapsed_s(state.wall)
+    menu = inventory.stock.menu(elapsed_s) if inventory.stock else []
     return summary | {
         "epoch": pipeline.epoch,
         "transports": {
             transport: connection.ready for transport, connection in pipeline.connections.items()
         },
+        "trouble": pipeline.troubles(),
         "sessions": {transport: pipeline.session(transport) for transport in pipeline.connections},
         "waiting": pipeline.inbox.waiting,
-        "leases": len(state.inventory.leases),
+        "leases": len(inventory.leases),
+        "vmis_in_service": sum(inventory.in_service),
         "window": state.config.window_s
         and {"length_s": state.config.window_s, "elapsed_s": elapsed_s},
-        "nodes": [_node(state, node, held) for node, held in sorted(vmi_states(state).items())],
+        "nodes": describe_nodes(state),
+        "refused_announcements": dict(state.refusals),
+        "demand": learner.report() | {"misfit": learner.misfit},
+        "plan": {
+            "changed_at": datetime.fromtimestamp(state.planned_at, UTC),
+            "tuned": inventory.plan is not None and inventory.plan.tuned,
+            "error": pipeline.replanner.error,
+        },
         "prices": [
             {
                 "node": vmis[row.index].node,
@@ -80,18 +80,8 @@ def _region(region: Region) -> dict[str, Any]:
                 "max_deadline_ms": row.max_deadline_ms,
                 "price": row.price,
             }
-            for row in state.inventory.stock.menu(elapsed_s)[:_MOST_PRICES]
+            for row in menu[:_MOST_PRICES]
         ],
-    }
-
-
-def _node(state: State, node: str, vmis: dict[str, str]) -> dict[str, Any]:
-    counts = Counter(vmis.values())
-    return {
-        "name": node,
-        "state": state.nodes[node].state,
-        **{vmi_state: counts[vmi_state] for vmi_state in VMI_STATES},
-        "vmis": vmis,
     }
 
 

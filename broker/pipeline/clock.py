@@ -1,10 +1,15 @@
-"""A region's time: the wall clock's, except that it never goes back."""
+"""A region's own time, which runs steadily whatever the wall clock does.
+
+It orders events and runs timers. Times on the wire and in the books are the wall clock's: the
+region's time less `lead_s`.
+"""
 
 import time
 from collections.abc import Callable
 
-_CATCH_UP = 0.05
-"""While it is ahead of a wall clock that stepped back, it runs this much slow."""
+from broker.allocator.records import Progress
+
+_LEAST_STEP_S = 0.05
 
 
 class Clock:
@@ -15,18 +20,21 @@ class Clock:
     ) -> None:
         self.monotonic = monotonic
         self.lead_s = 0.0
-        """How far the last reading was ahead of the wall clock."""
+        """How far the region's time is ahead of the wall clock. It changes when that steps."""
         self._wall = wall
-        self._last = wall()
-        self._read_at = monotonic()
+        self._zero = wall() - monotonic()
 
-    def not_before(self, recorded: float) -> None:
-        """Take up from a time in the journal, which another machine's clock may have given."""
-        self._last = max(self._last, recorded)
+    def take_up(self, recorded: Progress) -> None:
+        """Go on from the journal's time, which another machine's clock may have given."""
+        wall = self._wall()
+        now = max(wall + recorded.lead_s, recorded.now)
+        self._zero = now - self.monotonic()
+        self.lead_s = now - wall if now == recorded.now else recorded.lead_s
 
     def now(self) -> float:
-        wall, read_at = self._wall(), self.monotonic()
-        self._last = max(wall, self._last + (read_at - self._read_at) * (1 - _CATCH_UP))
-        self._read_at = read_at
-        self.lead_s = self._last - wall
-        return self._last
+        now = self._zero + self.monotonic()
+        lead_s = now - self._wall()
+        # A process that was frozen between the two readings has seen no step.
+        if abs(lead_s - self.lead_s) > _LEAST_STEP_S > self._zero + self.monotonic() - now:
+            self.lead_s = lead_s
+        return now

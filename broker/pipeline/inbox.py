@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from dataclasses import dataclass
 
-from broker.allocator.commands import Configure
+from broker.allocator.commands import Configure, Reload
 from fogwire.link import Delivery, Link
 
 MAX_WAITING = 10_000
@@ -44,7 +44,7 @@ class CaughtUp:
     as_of: float
 
 
-Item = Arrived | Opened | CaughtUp | Configure
+Item = Arrived | Opened | CaughtUp | Reload | Configure
 
 
 class Inbox:

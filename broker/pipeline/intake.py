@@ -5,7 +5,7 @@ from broker.allocator.commands import Command, FromGateway, FromNode
 from broker.allocator.events import Event, Ignored, LeaseGranted, Send, Shed
 from broker.allocator.records import Decline
 from broker.pipeline.inbox import Arrived
-from fogwire.codec import decode_request, decode_status
+from fogwire.codec import decode_heartbeat, decode_request, decode_status
 from fogwire.link import Delivery
 from fogwire.messages import Error, Leases, Sync
 from fogwire.topics import Address, Transport, is_gateway_name
@@ -73,6 +73,8 @@ def _take_in(
     if transport != allocator.state.node_transport:
         return [Ignored("wrong_transport", sender)]
     status = decode_status(delivery.payload)
-    if isinstance(status, Error):
+    if not isinstance(status, Error):
+        return allocator.handle(FromNode(sender, status), now)
+    if isinstance(heartbeat := decode_heartbeat(delivery.payload), Error):
         return [Ignored("bad_status", sender, status.code, status.message)]
-    return allocator.handle(FromNode(sender, status), now)
+    return allocator.handle(FromNode(sender, heartbeat, status.message), now)

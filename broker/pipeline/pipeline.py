@@ -7,13 +7,16 @@ import asyncio
 import contextlib
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from hashlib import blake2b
 from typing import Any
 
 from broker.allocator.allocator import Allocator, random_lease_id
-from broker.allocator.commands import Configure, Expire, Pause, Resync, Skew
+from broker.allocator.commands import Configure, Expire, Pause, Reload, Resync, Review, Skew
+from broker.allocator.conditions import Conditions
+from broker.allocator.events import Ignored
+from broker.config.model import RegionConfig
 from broker.journal.batch import Batch, unpack
 from broker.journal.database import JournalUnavailableError
 from broker.journal.journal import Claim, Journal
@@ -21,14 +24,21 @@ from broker.pipeline.clock import Clock
 from broker.pipeline.connection import STALL_S, Connection, Connector
 from broker.pipeline.inbox import Arrived, CaughtUp, Inbox, Item, Opened
 from broker.pipeline.intake import Intake
+from broker.pipeline.replanner import Replanner, first_plan
 from broker.pipeline.totals import Totals
+from broker.planning.planner import Planner
 from fogwire.errors import LinkError
 from fogwire.link import Terms
 from fogwire.topics import ANY, TRANSPORTS, Address, Transport
+from policy import Plan
 
 _IDLE_S = 0.4
 _HEARTBEAT_S = 1.0
-"""While timers run, the time is recorded this often, so a successor knows when they stopped."""
+"""While there are leases or timers, the time is recorded this often, so that a successor knows
+when they stopped, and a bill how far they were held."""
+_IDLE_HEARTBEAT_S = 5.0
+_NODES_PATIENCE_S = 3.0
+"""Requests on another transport wait so long for the nodes' transport, and are then shed."""
 _RETRY_S = 0.25
 _PRUNE_EVERY_S = 30.0
 _FAREWELL_S = 0.5
@@ -42,11 +52,32 @@ class Shared:
     connectors: Mapping[Transport, Connector]
     new_clock: Callable[[], Clock] = Clock
     new_lease_id: Callable[[], str] = random_lease_id
+    planner: Planner = field(default_factory=Planner)
+
+    def configure(self, config: RegionConfig, plan: Plan | None) -> Configure:
+        default: Transport = "mqtt" if "mqtt" in self.connectors else "kafka"
+        return Configure(config, plan, config.node_transport or default)
 
 
 class Pipeline:
+    @classmethod
+    async def resume(
+        cls, shared: Shared, written: RegionConfig, claim: Claim, totals: Totals, log: Any
+    ) -> "Pipeline":
+        """Take the region up as it was left, with a plan for its conditions."""
+        conditions = Conditions(written, claim.snapshot)
+        config = conditions.wanted()
+        plan = await first_plan(shared.planner, config, claim.snapshot.setup)
+        return cls(shared, shared.configure(config, plan), conditions, claim, totals, log)
+
     def __init__(
-        self, shared: Shared, configure: Configure, claim: Claim, totals: Totals, log: Any
+        self,
+        shared: Shared,
+        configure: Configure,
+        conditions: Conditions,
+        claim: Claim,
+        totals: Totals,
+        log: Any,
     ) -> None:
         self.region = configure.config.name
         self.epoch = claim.epoch
@@ -55,7 +86,8 @@ class Pipeline:
         self._journal = shared.journal
         self._totals = totals
         self._clock = shared.new_clock()
-        self._clock.not_before(claim.snapshot.progress.now)
+        self._clock.take_up(claim.snapshot.progress)
+        self._log = log
         self.connections = {
             transport: Connection(
                 connector,
@@ -68,7 +100,20 @@ class Pipeline:
         }
         self._stepped_at = self._clock.now()
         self._recorded = claim.snapshot.progress
-        self.allocator = Allocator(configure, self._stepped_at, claim.snapshot, shared.new_lease_id)
+        self.allocator = Allocator(
+            configure,
+            self._stepped_at,
+            claim.snapshot,
+            shared.new_lease_id,
+            conditions=conditions,
+            lead_s=self._clock.lead_s,
+        )
+        totals.revenue.take_over(claim.snapshot.leases, self._recorded.wall)
+        self.replanner = Replanner(
+            shared.planner, conditions, lambda *new: self.inbox.put(shared.configure(*new)), log
+        )
+        self._nodes_reached_at = self._stepped_at
+        self._misfit: str | None = None
         self._positions = claim.positions
         self._emptied: dict[Transport, int] = {}
         self._stopping = False
@@ -77,9 +122,13 @@ class Pipeline:
             if row.transport in self.connections:
                 self.connections[row.transport].outbox.post(row.number, unpack(row))
 
-    @property
-    def ready(self) -> bool:
-        return self.recording and all(connection.ready for connection in self.connections.values())
+    def troubles(self) -> dict[Transport, str]:
+        """Why each transport that is not ready cannot hear or answer."""
+        return {
+            transport: connection.trouble or "it is connecting"
+            for transport, connection in self.connections.items()
+            if not connection.ready
+        }
 
     def session(self, transport: Transport) -> str:
         """The MQTT client id or Kafka group id: the same for each owner, and no other journal's."""
@@ -100,8 +149,10 @@ class Pipeline:
                 group.create_task(connection.run()) for connection in self.connections.values()
             ]
             tasks.append(group.create_task(self._prune()))
+            state = self.allocator.state
+            tasks.append(group.create_task(self.replanner.run(state.config, state.inventory.plan)))
             while not self._stopping:
-                if any(connection.outbox.full for connection in self.connections.values()):
+                if self._must_wait():
                     await asyncio.sleep(0.01)
                     continue
                 await self._step(self.inbox.take())
@@ -111,6 +162,25 @@ class Pipeline:
             await self._say_farewell()
             for task in tasks:
                 task.cancel()
+
+    def _must_wait(self) -> bool:
+        if any(connection.outbox.full for connection in self.connections.values()):
+            return True
+        if len(self.connections) == 1 or not self._nodes_trouble():
+            self._nodes_reached_at = self._stepped_at
+            return False
+        return bool(self.inbox.waiting) and (
+            self._clock.now() < self._nodes_reached_at + _NODES_PATIENCE_S
+        )
+
+    def _nodes_trouble(self) -> bool:
+        return self.connections[self.allocator.state.node_transport].trouble is not None
+
+    def _may_sell(self, transport: Transport) -> bool:
+        """Not if the grant would reach no gateway or no node. A link that is lost comes back."""
+        if self.connections[transport].trouble_kind in ("cannot_hear", "cannot_answer"):
+            return False
+        return transport == self.allocator.state.node_transport or not self._nodes_trouble()
 
     def _idle_s(self) -> float:
         due = min(map(self.allocator.next_due, TRANSPORTS))
@@ -122,8 +192,12 @@ class Pipeline:
         self._pass_time(intake, now)
         items = self._take_in(intake, items)
         self._watch_timers(intake, now)
+        self._review(intake)
         batch = Batch(self._number + 1, intake.events)
-        if items or intake.events or self._heartbeat_is_due(now):
+        # A heartbeat that changes nothing needs no commit, and is harmless if it is read again.
+        opened = any(isinstance(item, Opened) for item in items)
+        changed = any(type(event) is not Ignored for event in intake.events)
+        if opened or changed or self._heartbeat_is_due(now):
             await self._record(batch)
         for transport, letters in batch.letters.items():
             self.connections[transport].outbox.post(batch.number, letters)
@@ -143,13 +217,25 @@ class Pipeline:
         for transport, connection in self.connections.items():
             if seconds := connection.outage_s(now, since if now - since > STALL_S else None):
                 intake.follow(Pause(transport, seconds))
-        intake.follow(Skew(self._clock.lead_s))
-        self._totals.expect(self.allocator.state.inventory, since, now)
+        state, lead_s = self.allocator.state, self._clock.lead_s
+        if step_s := state.lead_s - lead_s:
+            self._totals.clock_steps += 1
+            self._log.warning("the wall clock stepped", seconds=round(step_s, 3))
+            intake.follow(Skew(lead_s))
+        self._totals.expect(state.inventory, since - lead_s, now - lead_s)
+
+    def _review(self, intake: Intake) -> None:
+        intake.follow(Review(last=self._stopping))
+        self.replanner.look()
+        misfit = self.allocator.state.conditions.learner.misfit
+        if misfit is not None and self._misfit is None:
+            self._log.warning("the requests do not fit the configured demand", cause=misfit)
+        self._misfit = misfit
 
     def _take_in(self, intake: Intake, items: list[Item]) -> list[Item]:
         """Return those of the items that the batch had room for."""
         for count, item in enumerate(items, 1):
-            if isinstance(item, Configure):
+            if isinstance(item, Reload | Configure):
                 intake.follow(item)
             elif isinstance(item, CaughtUp):
                 intake.follow(Expire(item.link.transport, item.as_of))
@@ -158,6 +244,7 @@ class Pipeline:
                 if item.link.transport == self.allocator.state.node_transport:
                     intake.follow(Resync())
             else:
+                item.shed |= not self._may_sell(item.link.transport)
                 rest = intake.decide(item)
                 if item.link.transport == "kafka":
                     for last in {d.address.channel: d for d in item.deliveries}.values():
@@ -184,10 +271,13 @@ class Pipeline:
         }
 
     def _heartbeat_is_due(self, now: float) -> bool:
-        if now - self._recorded.now < _HEARTBEAT_S and not self._stopping:
+        age_s = now - self._recorded.now
+        if self._stopping or age_s >= _IDLE_HEARTBEAT_S:
+            return True
+        if age_s < _HEARTBEAT_S:
             return False
         timers_run = any(self.allocator.next_due(t) < math.inf for t in TRANSPORTS)
-        return timers_run or bool(self._newly_confirmed())
+        return timers_run or bool(self.allocator.state.inventory.leases or self._newly_confirmed())
 
     async def _record(self, batch: Batch) -> None:
         """The allocator is ahead of the journal now, so nothing else happens until this is in."""
@@ -230,7 +320,7 @@ class Pipeline:
     async def _prune(self) -> None:
         while True:
             progress = self._recorded
-            before = progress.now - self.allocator.state.config.keep_declines_s
+            before = progress.wall - self.allocator.state.config.keep_declines_s
             with contextlib.suppress(JournalUnavailableError):
                 await self._journal.prune(self.region, before, progress)
             await asyncio.sleep(_PRUNE_EVERY_S)

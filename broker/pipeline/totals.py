@@ -9,7 +9,8 @@ from typing import Any
 from broker.allocator.events import Event, Ignored, LeaseEnded, LeaseGranted, Send, Shed
 from broker.allocator.inventory import Inventory
 from broker.allocator.records import Change, Decline, Lease
-from fogwire.messages import Error
+from broker.pipeline.revenue import Revenue
+from fogwire.messages import Degraded, Error
 
 BUCKETS_S = (
     *(0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.05),
@@ -55,9 +56,9 @@ class Totals:
         self.ended: Counter[str] = Counter()
         self.invalid: Counter[str] = Counter()
         self.ignored: Counter[str] = Counter()
-        self.revenue = self.qoe = self.hold_s = 0.0
-        self.deadline_misses = 0
-        self.expected_revenue = self.expected_requests = 0.0
+        self.revenue = Revenue()
+        self.qoe = self.hold_s = self.expected_requests = 0.0
+        self.deadline_misses = self.degraded = self.clock_steps = self.plans = 0
         self.latency = Histogram()
         self.recent: deque[Lease | Decline] = deque(maxlen=_RECENT)
         self._bad_messages = _Throttle(log.warning, "bad message", most=5)
@@ -73,6 +74,8 @@ class Totals:
                         reason=event.message.code,
                         cause=event.message.message,
                     )
+                elif type(event.message) is Degraded:
+                    self.degraded += 1
             elif type(event) is Decline:
                 self.decisions[event.reason] += 1
                 self.recent.append(event)
@@ -81,24 +84,23 @@ class Totals:
             elif type(event) is LeaseEnded:
                 lease = event.lease
                 self.ended[lease.end_reason or ""] += 1
-                self.hold_s += (lease.ended_at or 0.0) - lease.granted_at
+                self.hold_s += max((lease.ended_at or 0.0) - lease.granted_at, 0.0)
+                self.revenue.count_end(lease)
             elif type(event) is Shed:
                 self.decisions["overloaded"] += 1
             elif type(event) is Ignored:
-                self.ignored[event.reason] += 1
-                if event.code is not None:
-                    self.invalid[event.code] += 1
-                self._bad_messages.log(
-                    sender=event.sender[:128], reason=event.reason, cause=event.cause
-                )
+                self._count_ignored(event)
             elif type(event) is Change and event.node is not None:
                 self._node_changes.log(node=event.node, state=event.body)
+            elif type(event) is Change:
+                self.plans += 1
 
     def expect(self, inventory: Inventory, since: float, now: float) -> None:
-        """Add what the configured demand would have brought between two times."""
-        plan, start = inventory.plan, inventory.window_start
-        self.expected_revenue += plan.expected_revenue_between(since - start, now - start)
-        market = plan.market
+        """Add what the planned demand would have brought between two times."""
+        if inventory.plan is None:
+            return
+        self.revenue.expect(inventory, since, now)
+        market, start = inventory.plan.market, inventory.window_start
         if market.window_s is None:
             self.expected_requests += market.rates_per_s[0] * (now - since)
             return
@@ -109,7 +111,14 @@ class Totals:
 
     def _count_grant(self, lease: Lease) -> None:
         self.decisions["granted"] += 1
-        self.revenue += lease.price
+        self.revenue.count_grant(lease)
         self.qoe += lease.qoe
         self.deadline_misses += lease.delay_ms > lease.deadline_ms
         self.recent.append(lease)
+
+    def _count_ignored(self, event: Ignored) -> None:
+        sender = event.sender[:128]
+        self.ignored[event.reason] += 1
+        if event.code is not None:
+            self.invalid[event.code] += 1
+        self._bad_messages.log(sender=sender, reason=event.reason, cause=event.cause)

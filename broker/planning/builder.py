@@ -1,7 +1,7 @@
-"""Building plans without holding up decisions.
+"""Searching for the best plans without holding up decisions.
 
 A thread would share the interpreter with the event loop and slow every answer, so a service that
-is serving builds in another process. Run as a program, this module is that process.
+is serving searches in another process. Run as a program, this module is that process.
 """
 
 import asyncio

@@ -1,6 +1,7 @@
-"""From a region's configuration to its policy."""
+"""From a region's configuration to its policy. Keep these off the event loop."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from broker.config.market import market_of
@@ -10,8 +11,20 @@ from policy import Plan, PolicyError
 
 
 def build_plan(region: RegionConfig, tuning: Mapping[str, Any] | None = None) -> Plan:
-    """Compute the region's tables. This can take seconds, so keep it off the event loop."""
-    try:
+    """Compute the region's tables. With no `tuning` it searches for one, which takes seconds."""
+    with _naming(region):
         return Plan(market_of(region), tuning)
+
+
+def build_quick_plan(region: RegionConfig, like: Mapping[str, Any] | None = None) -> Plan:
+    """A plan with no search. `like` is the tuning of the region's last."""
+    with _naming(region):
+        return Plan.quick(market_of(region), like)
+
+
+@contextlib.contextmanager
+def _naming(region: RegionConfig) -> Iterator[None]:
+    try:
+        yield
     except PolicyError as error:
         raise BadInputError(f"region {region.name}: {error}") from error

@@ -2,32 +2,34 @@
 
 import asyncio
 import contextlib
-from collections.abc import Collection, Hashable
+from collections.abc import Collection
 from pathlib import Path
 
-from broker.allocator.commands import Configure
 from broker.config.model import RegionConfig
 from broker.config.reader import config_files, read_config
 from broker.errors import BadInputError
 from broker.journal.journal import Journal
-from broker.planning.builder import build_apart
-from broker.planning.plans import build_plan
+from broker.planning.planner import Planner
 from fogwire.topics import Transport
 from policy import Plan
 
 _LOOK_EVERY_S = 0.5
 _SETTLE_S = 0.1
+_MOST_TUNED_FIRST = 3
+"""With more new markets than this, each sells from a quick plan until its tuned one is built."""
 
 _Stamp = tuple[int, int, int, int] | None
 
 
 class Configuration:
-    def __init__(self, path: Path, transports: Collection[Transport]) -> None:
+    def __init__(self, path: Path, transports: Collection[Transport], planner: Planner) -> None:
         self.path = path
-        self.regions: dict[str, Configure] = {}
         self.error: str | None = None
         """Why the file on disk is not the one in force."""
         self._transports = transports
+        self._planner = planner
+        self._plans: list[Plan] = []
+        """Held, so that the planner has them when a region is taken up or reloaded."""
         self._stamps: dict[Path, _Stamp] = {}
         self._asked = asyncio.Event()
 
@@ -43,37 +45,38 @@ class Configuration:
                 )
         return regions
 
-    async def first_plans(
-        self, regions: dict[str, RegionConfig], journal: Journal
-    ) -> dict[str, Configure]:
+    async def plan_first(self, regions: dict[str, RegionConfig], journal: Journal) -> None:
         """Build before serving. A region that has not changed keeps its recorded tuning."""
-        plans: dict[Hashable, Plan] = {}
-        configured = {}
-        for name, region in regions.items():
-            key, setup = region.plan_key(), await journal.latest_setup(name)
-            tuning = setup.tuning if setup and setup.config.plan_key() == key else None
-            if key not in plans or tuning not in (None, plans[key].tuning):
-                building = asyncio.create_task(asyncio.to_thread(build_plan, region, tuning))
-                while not (await asyncio.wait([building], timeout=1))[0]:
-                    # PostgreSQL ends a session that falls silent.
-                    await journal.database.fetch("SELECT 1")
-                plans[key] = building.result()
-            configured[name] = self._configure(region, plans[key])
-        return configured
+        setups = [await journal.latest_setup(name) for name in regions]
 
-    async def next_plans(self) -> dict[str, Configure]:
+        async def plan() -> None:
+            for region, setup in zip(regions.values(), setups, strict=True):
+                if setup and _is_fixed(region) and setup.config.plan_key() == region.plan_key():
+                    self._plans.append(await self._planner.recorded(region, setup.tuning))
+            await self._plan(regions, serving=False)
+
+        building = asyncio.create_task(plan())
+        try:
+            while not (await asyncio.wait([building], timeout=1))[0]:
+                # PostgreSQL ends a session that falls silent.
+                await journal.database.fetch("SELECT 1")
+            building.result()
+        finally:
+            building.cancel()
+
+    async def read_and_plan(self) -> dict[str, RegionConfig]:
         """Read the files again, and build the tables that they change."""
         regions = await asyncio.to_thread(self.read)
-        plans = {known.config.plan_key(): known.plan for known in self.regions.values()}
-        keys = {name: region.plan_key() for name, region in regions.items()}
-        if new := {key: regions[name] for name, key in keys.items() if key not in plans}:
-            plans.update(zip(new, await build_apart(list(new.values())), strict=True))
-        return {
-            name: known
-            if (known := self.regions.get(name)) and known.config == region
-            else self._configure(region, plans[keys[name]])
-            for name, region in regions.items()
-        }
+        await self._plan(regions, serving=True)
+        return regions
+
+    async def _plan(self, regions: dict[str, RegionConfig], *, serving: bool) -> None:
+        planner = self._planner
+        fixed = [region for region in regions.values() if _is_fixed(region)]
+        new = {region.plan_key(): region for region in fixed if planner.known(region) is None}
+        if 0 < len(new) <= _MOST_TUNED_FIRST:
+            self._plans += await planner.tuned(list(new.values()), serving=serving)
+        self._plans = [await planner.quick(region) for region in fixed]
 
     def ask_to_reload(self) -> None:
         self._asked.set()
@@ -93,9 +96,10 @@ class Configuration:
     def _look(self) -> dict[Path, _Stamp]:
         return {file: _stamp(file) for file in self._stamps}
 
-    def _configure(self, region: RegionConfig, plan: Plan) -> Configure:
-        default: Transport = "mqtt" if "mqtt" in self._transports else "kafka"
-        return Configure(region, plan, region.node_transport or default)
+
+def _is_fixed(region: RegionConfig) -> bool:
+    """Whether the file alone decides the region's market. Any other is planned by its owner."""
+    return not (region.open_fleet or region.demand.learn)
 
 
 def _stamp(file: Path) -> _Stamp:

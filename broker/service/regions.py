@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import structlog
 
-from broker.allocator.commands import Configure
+from broker.allocator.commands import Reload
+from broker.config.model import RegionConfig
 from broker.journal.database import JournalUnavailableError, NotOwnerError
 from broker.pipeline.pipeline import Pipeline, Shared
 from broker.pipeline.totals import Totals
@@ -19,16 +20,22 @@ _log = structlog.get_logger()
 
 @dataclass
 class Region:
-    configure: Configure
+    config: RegionConfig
+    """As its file has it."""
     totals: Totals
     task: asyncio.Task[None] | None = None
     pipeline: Pipeline | None = None
     """Set once the task has claimed the region."""
 
-    @property
-    def ready(self) -> bool:
-        """A standby is ready, and an owner is when it can hear and record."""
-        return self.task is None or (self.pipeline is not None and self.pipeline.ready)
+    def why_not_ready(self) -> list[str]:
+        """A standby is ready, and an owner is when it can hear and answer."""
+        name = self.config.name
+        if self.pipeline is None:
+            return [] if self.task is None else [f"not listening in {name}: taking the region up"]
+        return [
+            f"not listening in {name}: {transport}: {cause}"
+            for transport, cause in self.pipeline.troubles().items()
+        ]
 
 
 class Regions:
@@ -38,21 +45,21 @@ class Regions:
         self._on_journal_error = on_journal_error
         self._removed: dict[str, Region] = {}
 
-    def configure(self, configured: dict[str, Configure]) -> None:
+    def configure(self, configured: dict[str, RegionConfig]) -> None:
         for name in self.by_name.keys() - configured.keys():
             removed = self._removed[name] = self.by_name.pop(name)
             if removed.pipeline is not None:
                 removed.pipeline.stop()
             elif removed.task is not None:
                 removed.task.cancel()
-        for name, configure in configured.items():
+        for name, config in configured.items():
             region = self.by_name.get(name) or self._removed.pop(name, None)
             if region is None:
-                region = Region(configure, Totals(_log.bind(region=name)))
-            elif region.configure is not configure:
-                region.configure = configure
+                region = Region(config, Totals(_log.bind(region=name)))
+            elif region.config != config:
+                region.config = config
                 if region.pipeline is not None:
-                    region.pipeline.inbox.put(configure)
+                    region.pipeline.inbox.put(Reload(config))
             self.by_name[name] = region
 
     async def share_out(self) -> None:
@@ -83,7 +90,10 @@ class Regions:
         log = _log.bind(region=name)
         try:
             claim = await self._shared.journal.claim(name)
-            pipeline = Pipeline(self._shared, region.configure, claim, region.totals, log)
+            written = region.config
+            pipeline = await Pipeline.resume(self._shared, written, claim, region.totals, log)
+            if region.config is not written:
+                pipeline.inbox.put(Reload(region.config))
             log.info("owning the region", epoch=claim.epoch, leases=len(claim.snapshot.leases))
             if absent := [node.node for node in claim.snapshot.nodes if node.state != "up"]:
                 log.warning("these nodes sell nothing until they say `up`", nodes=absent)

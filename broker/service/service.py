@@ -14,6 +14,7 @@ from broker.journal.journal import Journal
 from broker.pipeline.connection import Connector
 from broker.pipeline.pipeline import Shared
 from broker.pipeline.totals import Histogram
+from broker.planning.planner import Planner
 from broker.service.configuration import Configuration
 from broker.service.regions import Regions
 from fogwire.connect import link_to
@@ -64,12 +65,14 @@ class Service:
         takeover_after_s: float = TAKEOVER_AFTER_S,
     ) -> None:
         self.servers = {server.transport: server for server in servers}
-        self.configuration = Configuration(config, self.servers.keys())
+        planner = Planner()
+        self.configuration = Configuration(config, self.servers.keys(), planner)
         self.health = JournalHealth()
         database = database_at(state, writable=True, takeover_after_s=takeover_after_s)
         self.journal = Journal(database, self.health.committed)
         connectors = {t: Connector(partial(link_to, s)) for t, s in self.servers.items()}
-        self.regions = Regions(Shared(self.journal, connectors), self.health.failed)
+        shared = Shared(self.journal, connectors, planner=planner)
+        self.regions = Regions(shared, self.health.failed)
         self._first = self.configuration.read()
         self._serving = False
         self._stopping = asyncio.Event()
@@ -97,10 +100,8 @@ class Service:
         reasons = [] if self._serving else ["starting or stopping"]
         if self.health.error is not None:
             reasons.append(f"cannot record: {self.health.error}")
-        waiting = [name for name, region in self.regions.by_name.items() if not region.ready]
-        if waiting and not reasons:
-            reasons.append(f"not listening in {', '.join(waiting)}")
-        return reasons
+        regions = self.regions.by_name.values()
+        return reasons or [reason for region in regions for reason in region.why_not_ready()]
 
     def stop(self) -> None:
         self._stopping.set()
@@ -143,7 +144,7 @@ class Service:
             try:
                 if self.health.error is None:
                     await self._refuse_to_strand_leases(self._first)
-                    configured = await self.configuration.first_plans(self._first, self.journal)
+                    await self.configuration.plan_first(self._first, self.journal)
                     break
             except JournalUnavailableError as error:
                 if self.journal.database.kind == "sqlite":
@@ -151,8 +152,7 @@ class Service:
                 self.health.failed(error)
             await asyncio.sleep(1)
             await self._open_journal()
-        self.configuration.regions = configured
-        self.regions.configure(configured)
+        self.regions.configure(self._first)
 
     async def _share_regions(self) -> None:
         while True:
@@ -171,14 +171,14 @@ class Service:
         while True:
             await configuration.changed()
             try:
-                configured = await configuration.next_plans()
-                if configuration.regions.keys() - configured.keys():
+                configured = await configuration.read_and_plan()
+                if self.regions.by_name.keys() - configured.keys():
                     await self._refuse_to_strand_leases(configured)
             except (BadInputError, RunFailedError) as error:
                 configuration.error = str(error)
                 _log.error("the configuration is refused; the old one stays", cause=str(error))
                 continue
-            configuration.regions, configuration.error = configured, None
+            configuration.error = None
             self.regions.configure(configured)
             _log.info("reloaded the configuration", regions=len(configured))
 

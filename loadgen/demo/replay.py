@@ -126,7 +126,9 @@ class Demo:
         await _until(lambda: not service.why_not_ready())
         result, region = self._result, service.regions.by_name[self.region.name]
         assert region.pipeline is not None
-        opened_at = region.pipeline.allocator.state.inventory.window_start
+        inventory = region.pipeline.allocator.state.inventory
+        plan, opened_at = inventory.plan, inventory.window_start
+        assert plan is not None
         start = time.monotonic() - (time.time() - opened_at)
         async with asyncio.TaskGroup() as group:
             arriving = group.create_task(self._arrive(group, gateways, start))
@@ -135,9 +137,7 @@ class Demo:
                 status = status_of(service)["regions"][self.region.name]
                 result.duration_s = min(time.monotonic() - start, self._duration_s)
                 result.span_s = result.duration_s / self._duration_s * self.span_s
-                result.expected_revenue = region.configure.plan.expected_revenue_between(
-                    0.0, result.duration_s
-                )
+                result.expected_revenue = plan.expected_revenue_between(0.0, result.duration_s)
                 result.interrupted = stop.is_set()
                 # Once the window is over, the prices are those of the next.
                 if result.duration_s < self._duration_s:
@@ -150,7 +150,7 @@ class Demo:
                 lambda: arriving.done() and not self._waiting and result.assigned >= result.granted
             )
             show(self._frame(nodes, top_price))
-            result.service_revenue = region.totals.revenue
+            result.service_revenue = region.totals.revenue.earned
             self._over.set()
 
     async def _arrive(

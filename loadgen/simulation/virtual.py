@@ -46,12 +46,12 @@ class VirtualRegion:
             max_hold_s=None,
             max_leases_per_gateway=None,
         )
-        self._configure = Configure(untimed, plan)
+        self._configure, self._market = Configure(untimed, plan), plan.market
 
     def requests(self, traffic: Traffic) -> Requests:
         # Rounded, so that a lease from 0.1 s for 0.2 s is over when a request comes at 0.3 s.
         ends_s = np.round(traffic.times_s + np.minimum(traffic.holds_s, self._max_hold_s), 6)
-        return Requests(self._configure.plan.market, traffic.times_s, traffic.deadlines_ms, ends_s)
+        return Requests(self._market, traffic.times_s, traffic.deadlines_ms, ends_s)
 
     def decide(self, requests: Requests, advance: Callable[[float], None]) -> Decisions:
         """Start with every VMI free. `advance` is told each further share that is decided."""

@@ -5,10 +5,10 @@ from functools import cache
 from msgspec.structs import replace
 
 from broker.allocator.allocator import Allocator
-from broker.allocator.commands import Configure, Expire, FromGateway, FromNode
+from broker.allocator.commands import Configure, Expire, FromGateway, FromNode, Reload
 from broker.allocator.events import Send
 from broker.config.model import DemandConfig, RegionConfig, Vmi
-from broker.planning.plans import build_plan
+from broker.planning.plans import build_plan, build_quick_plan
 from fogwire.messages import Allocate
 
 START = 1_800_000_000.0
@@ -28,7 +28,7 @@ REGION = RegionConfig(
 @cache
 def configure(**settings):
     config = replace(REGION, **settings)
-    return Configure(config, build_plan(config))
+    return Configure(config, build_plan(config) if config.vmis else None)
 
 
 class Harness:
@@ -43,6 +43,14 @@ class Harness:
         events = self.allocator.handle(command, self.now)
         self.events += events
         return [(e.address.channel, e.address.name, e.message) for e in events if type(e) is Send]
+
+    def reload(self, **settings):
+        command = configure(**settings)
+        return self.handle(Reload(command.config)) + self.handle(command)
+
+    def replan(self):
+        config = self.allocator.state.conditions.wanted()
+        return self.handle(Configure(config, build_quick_plan(config) if config.vmis else None))
 
     def ask(self, message, gateway="g", transport="mqtt", shed=False):
         sent = self.handle(FromGateway(transport, gateway, message, shed))

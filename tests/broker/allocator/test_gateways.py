@@ -11,7 +11,6 @@ from fogwire.messages import (
     Cancel,
     Cancelled,
     Declined,
-    Granted,
     ListLeases,
     Quote,
     Release,
@@ -165,10 +164,15 @@ def test_overloaded_is_no_decision_and_spares_what_needs_none():
     assert isinstance(harness.ask(Release(lease_id=grant.lease_id), shed=True), Released)
 
 
-def test_decisions_keep_their_time_when_the_wall_clock_steps_back():
+@pytest.mark.parametrize("step_s", [-3600, 3600])
+def test_times_on_the_wire_follow_the_wall_clock_and_timers_do_not(step_s):
     harness = Harness(lease_ttl_s=60.0)
-    harness.now -= 3600
-    harness.handle(Skew(3600.0))
-    grant = harness.allocate(valid_until=at(-3590))
-    assert isinstance(grant, Granted)
-    assert (grant.decided_at, grant.expires_at) == (at(0), at(-3540))
+    harness.handle(Skew(-step_s))
+    during = harness.allocate(valid_until=at(step_s + 10))
+    assert (during.decided_at, during.expires_at) == (at(step_s), at(step_s + 60))
+    assert harness.wait(59) == []
+    harness.handle(Skew(0.0))
+    after = harness.allocate()
+    assert (after.decided_at, after.expires_at, after.expires_in_s) == (at(59), at(119), 60)
+    harness.wait(1)
+    assert harness.live == {after.lease_id}

@@ -5,7 +5,7 @@ from broker.allocator.commands import Pause
 from broker.allocator.records import Change
 from broker.config.model import Vmi
 from fogwire.messages import Assign, Down, Release, Renew, Revoke, Revoked, Sync, Up
-from tests.broker.allocator.harness import REGION, START, Harness, configure
+from tests.broker.allocator.harness import REGION, START, Harness
 
 
 def test_a_lease_that_no_one_renews_expires_and_both_sides_hear():
@@ -51,7 +51,7 @@ def test_timers_stand_still_only_on_the_transport_that_is_not_heard():
 def test_a_removed_vmi_drains():
     harness = Harness()
     grant = harness.allocate()
-    harness.handle(configure(vmis=REGION.vmis[2:]))
+    harness.reload(vmis=REGION.vmis[2:])
     assert harness.live == {grant.lease_id}
     harness.ask(Release(lease_id=grant.lease_id))
     assert isinstance(harness.sent_to("nodes", "near")[-1], Revoke)
@@ -62,7 +62,7 @@ def test_a_removed_vmi_drains():
 def test_a_reload_keeps_a_lease_whose_vmi_changes_rank_and_syncs_new_nodes():
     harness = Harness()
     harness.allocate()
-    harness.handle(configure(vmis=(Vmi("new", "a", 0.1), Vmi("near", "a", 3.0))))
+    harness.reload(vmis=(Vmi("new", "a", 0.1), Vmi("near", "a", 3.0)))
     assert harness.sent_to("nodes", "new") == [Sync(seq=1, leases=[])]
     assert harness.allocate().node == "new"
     assert harness.allocate().reason == "no_capacity"
@@ -71,17 +71,17 @@ def test_a_reload_keeps_a_lease_whose_vmi_changes_rank_and_syncs_new_nodes():
 def test_a_reload_starts_and_stops_timers_and_never_shortens_one():
     harness = Harness()
     renew = Renew(lease_id=harness.allocate().lease_id)
-    harness.handle(configure(lease_ttl_s=60.0))
-    harness.handle(configure(lease_ttl_s=1.0))
+    harness.reload(lease_ttl_s=60.0)
+    harness.reload(lease_ttl_s=1.0)
     assert harness.ask(renew).expires_at.timestamp() == START + 60
-    harness.handle(configure())
+    harness.reload()
     assert harness.wait(1000) == []
 
 
 def test_a_configuration_is_recorded_when_it_changes():
     harness = Harness()
     for price_scale in (1.0, 2.0, 2.0):
-        harness.handle(configure(price_scale=price_scale))
+        harness.reload(price_scale=price_scale)
     assert len(harness.recorded(Change)) == 2
 
 
@@ -103,7 +103,7 @@ def test_no_vmi_is_leased_twice_and_nodes_hold_just_the_live_leases(policy, dead
         elif action == 4:
             harness.wait(number * 4)
         elif action == 5:
-            harness.handle(configure(**settings, vmis=REGION.vmis[int(number) % 2 :]))
+            harness.reload(**settings, vmis=REGION.vmis[int(number) % 2 :])
         else:
             harness.node_says("near", Down() if action == 6 else Up())
     assert all(grant.price <= grant.qoe for grant in grants)

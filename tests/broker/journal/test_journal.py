@@ -15,7 +15,7 @@ from broker.journal.connect import database_at
 from broker.journal.database import NotOwnerError
 from broker.journal.history import Period
 from fogwire.messages import Cancelled, Quote, Release, Released, Up
-from tests.broker.allocator.harness import IDLE_MS, REGION, START, URGENT_MS, configure
+from tests.broker.allocator.harness import IDLE_MS, REGION, START, URGENT_MS
 from tests.broker.journal.harness import RecordedHarness, trade
 
 SETTINGS = {"lease_ttl_s": 60.0, "cloud_fallback": True}
@@ -172,7 +172,7 @@ async def test_the_audit_follows_reloads_and_nodes_under_every_policy(database):
     recorded.node_says("near", Up())
     for policy in ("window", "steady"):
         for deadlines in ("soft", "hard"):
-            recorded.handle(configure(policy=policy, deadlines=deadlines, vmis=REGION.vmis[::2]))
+            recorded.reload(policy=policy, deadlines=deadlines, vmis=REGION.vmis[::2])
             recorded.wait(500)
             recorded.ask(Quote(request_id="q", deadline_ms=URGENT_MS))
             recorded.ask(

@@ -7,9 +7,13 @@ from collections import deque
 
 from broker.journal.database import JournalUnavailableError
 from broker.journal.sqlite import SqliteDatabase
+from broker.planning.planner import Planner
+from broker.planning.plans import build_quick_plan
 from fogwire.errors import LinkError
 from fogwire.link import Delivery, Link
 from tests.broker.allocator.harness import START
+
+_BUILT = {}
 
 
 class VirtualLoop(asyncio.SelectorEventLoop):
@@ -65,6 +69,28 @@ class Process:
         if self.crashed or self.world.strikes(f"crash {point}", 0.005 / one_of):
             self.crashed = True
             raise CrashError(point)
+
+
+class SlowPlanner(Planner):
+    """It builds on the loop, in virtual time, and keeps every plan for the other seeds."""
+
+    def __init__(self, world):
+        super().__init__()
+        self._world = world
+
+    def known(self, config):
+        return None
+
+    async def _search(self, configs):
+        await asyncio.sleep(self._world.random.uniform(0, 5))
+        return [build_quick_plan(config) for config in configs]
+
+    async def _build(self, build):
+        await asyncio.sleep(self._world.random.choice([0.001, 0.001, 0.5]))
+        key = build.func, build.args[0].plan_key(), repr(build.args[1:])
+        if key not in _BUILT:
+            _BUILT[key] = build()
+        return _BUILT[key]
 
 
 class FlakyDatabase(SqliteDatabase):

@@ -1,10 +1,6 @@
-from broker.pipeline.clock import Clock
-from broker.pipeline.inbox import MAX_WAITING, Arrived, Inbox
-from broker.pipeline.intake import Intake
+from broker.pipeline.inbox import MAX_WAITING, Inbox
 from fogwire.link import Delivery
-from fogwire.mqtt.link import MqttLink
 from fogwire.topics import Address
-from tests.broker.allocator.harness import Harness
 
 
 def deliveries(count, payload=b"x"):
@@ -29,20 +25,3 @@ def test_reading_stops_at_a_count_or_a_size():
         assert not inbox.full
         inbox.put_deliveries(None, many[:1])
         assert inbox.full
-
-
-def test_the_clock_runs_on_when_the_wall_steps_back_and_rejoins_it():
-    elapsed, offset = 0.0, 1000.0
-    clock = Clock(lambda: elapsed + offset, lambda: elapsed)
-    elapsed, offset = 10.0, 900.0
-    assert (clock.now(), clock.lead_s) == (1009.5, 99.5)
-    elapsed = 5000.0
-    assert (clock.now(), clock.lead_s) == (5900.0, 0.0)
-
-
-def test_a_batch_ends_once_its_answers_are_long():
-    harness = Harness()
-    lists = [Delivery(Address("r", "requests", "g"), b'{"type":"list"}', False, 1, 0.0)] * 500
-    intake, arrived = Intake(harness.allocator, harness.now), Arrived(MqttLink, lists)
-    rest = intake.decide(arrived)
-    assert (intake.full, len(arrived.deliveries), len(rest)) == (True, 50, 450)

@@ -15,8 +15,10 @@ from itertools import pairwise
 
 import pytest
 import structlog
+from msgspec.structs import replace
 
 from broker.accounting import audit as auditing
+from broker.allocator.commands import Reload
 from broker.journal.connect import database_at
 from broker.journal.database import JournalUnavailableError, NotOwnerError
 from broker.journal.journal import Journal
@@ -25,13 +27,14 @@ from broker.pipeline.connection import Connector
 from broker.pipeline.pipeline import Pipeline, Shared
 from broker.pipeline.totals import Totals
 from fogwire.topics import TRANSPORTS, Address
-from tests.broker.allocator.harness import REGION, configure
+from tests.broker.allocator.harness import REGION
 from tests.broker.pipeline.simulated_world import (
     CrashError,
     FlakyDatabase,
     FlakyLink,
     Process,
     Server,
+    SlowPlanner,
     VirtualLoop,
     World,
 )
@@ -93,13 +96,13 @@ class Simulation:
                 connectors,
                 partial(Clock, self.world.wall, self.world.loop.time),
                 lambda: f"{self.random.getrandbits(64):x}",
+                SlowPlanner(self.world),
             )
             try:
                 await database.share_out(["plant"])
                 claim = await journal.claim("plant")
-                self.pipeline = Pipeline(
-                    shared, configure(**self.settings), claim, Totals(QUIET), QUIET
-                )
+                written = replace(REGION, **self.settings)
+                self.pipeline = await Pipeline.resume(shared, written, claim, Totals(QUIET), QUIET)
                 await self.pipeline.run()
             except* (CrashError, NotOwnerError, JournalUnavailableError):
                 pass
@@ -118,7 +121,7 @@ class Simulation:
             self.send("kafka", "requests", "g0", deadline_ms="soon")
         if self.pipeline and world.strikes("reload", 0.02):
             self.settings["vmis"] = self.random.choice([REGION.vmis, REGION.vmis[1:]])
-            self.pipeline.inbox.put(configure(**self.settings))
+            self.pipeline.inbox.put(Reload(replace(REGION, **self.settings)))
         if self.pipeline and world.strikes("clean stop", 0.005):
             self.pipeline.stop()
 
@@ -188,8 +191,6 @@ def check_gateways(simulation, ledger):
 
 def check_leases(simulation, ledger):
     assert all(row["end_reason"] for row in ledger), "a lease was left behind"
-    times = [row["granted_at"] for row in ledger]
-    assert times == sorted(times), "time went back"
     lost = [
         r for r in ledger if r["end_reason"] == "expired" and r["lease_id"] in simulation.renewing
     ]

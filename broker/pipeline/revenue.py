@@ -1,0 +1,60 @@
+"""What a region has earned in this process, and what its plan expected. Neither ever falls."""
+
+from broker.allocator import charges
+from broker.allocator.inventory import Inventory
+from broker.allocator.records import Lease
+from broker.allocator.state import State
+
+_SHARE_EVERY_S = 1.0
+
+
+class Revenue:
+    def __init__(self) -> None:
+        self.earned = self.expected = 0.0
+        self._counted: dict[str, float] = {}
+        """How much of each live lease with a rate is in `earned`, or in a past owner's."""
+        self._share = 1.0
+        self._share_of: list[bool] | None = None
+        self._share_at = 0.0
+
+    def take_over(self, leases: list[Lease], counted_until: float) -> None:
+        self._counted = {
+            lease.lease_id: max(charges.amount_until(lease, counted_until), 0.0)
+            for lease in leases
+            if lease.period_s is not None
+        }
+
+    def count_grant(self, lease: Lease) -> None:
+        if lease.period_s is None:
+            self.earned += lease.price
+        else:
+            self._counted[lease.lease_id] = 0.0
+
+    def count_end(self, lease: Lease) -> None:
+        if lease.period_s is not None:
+            counted = self._counted.pop(lease.lease_id, 0.0)
+            self.earned += max(charges.final_amount(lease) - counted, 0.0)
+
+    def accrue(self, state: State) -> None:
+        """Add the time that live leases have held, as far as it is sure to be billed."""
+        for lease_id, counted in self._counted.items():
+            if (lease := state.inventory.leases.get(lease_id)) is None:
+                continue
+            down_at = state.nodes[lease.node].down_at
+            until = charges.billed_until(lease, state.wall, state.lead_s, down_at, expired=True)
+            if (amount := charges.amount_until(lease, until)) > counted:
+                self.earned += amount - counted
+                self._counted[lease_id] = amount
+
+    def expect(self, inventory: Inventory, since: float, until: float) -> None:
+        """Add what the VMIs in service would earn between two times, at the planned demand."""
+        plan, start, billing = inventory.plan, inventory.window_start, inventory.config.billing
+        if plan is None or not any(in_service := inventory.in_service):
+            return
+        if in_service is not self._share_of and abs(until - self._share_at) > _SHARE_EVERY_S:
+            self._share = plan.share_in_service(in_service)
+            self._share_of, self._share_at = in_service, until
+        expected = plan.expected_revenue_between(since - start, until - start) * self._share
+        if billing and billing.per_s:
+            expected *= (plan.market.mean_hold_s or 0.0) / billing.per_s
+        self.expected += max(expected, 0.0)

@@ -1,0 +1,76 @@
+"""The plans of one process. Regions with the same market share one, for as long as any uses it."""
+
+import asyncio
+import concurrent.futures
+import threading
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
+from typing import Any
+from weakref import WeakValueDictionary
+
+from broker.config.model import RegionConfig
+from broker.planning.builder import build_apart
+from broker.planning.plans import build_plan, build_quick_plan
+from policy import Plan
+
+Tuning = Mapping[str, Any]
+
+
+class Planner:
+    """It runs one short build and one search at a time, so that building cannot take every core."""
+
+    def __init__(self) -> None:
+        self._plans: WeakValueDictionary[Hashable, Plan] = WeakValueDictionary()
+        self._building = asyncio.Lock()
+        self._tuning = asyncio.Lock()
+
+    def known(self, config: RegionConfig) -> Plan | None:
+        return self._plans.get(config.plan_key())
+
+    async def quick(self, config: RegionConfig, like: Tuning | None = None) -> Plan:
+        """Any plan for this market, soon. `like` is the tuning of the region's last."""
+        if plan := self.known(config):
+            return plan
+        async with self._building:
+            plan = self.known(config) or await self._build(partial(build_quick_plan, config, like))
+            return self._plans.setdefault(config.plan_key(), plan)
+
+    async def recorded(self, config: RegionConfig, tuning: Tuning) -> Plan:
+        """The plan that had this tuning, unless that was a quick one and a better is at hand."""
+        plan = self.known(config)
+        if plan and (plan.tuning == tuning or tuning.get("quick")):
+            return plan
+        async with self._building:
+            plan = await self._build(partial(build_plan, config, tuning))
+        self._plans[config.plan_key()] = plan
+        return plan
+
+    async def tuned(self, configs: list[RegionConfig], *, serving: bool = True) -> list[Plan]:
+        """The best plans, which can take seconds each."""
+        async with self._tuning:
+            plans = {config.plan_key(): self.known(config) for config in configs}
+            best = {key: plan for key, plan in plans.items() if plan and plan.tuned}
+            new = {key: config for config in configs if (key := config.plan_key()) not in best}
+            if new and serving:
+                best.update(zip(new, await self._search(list(new.values())), strict=True))
+            for key in new.keys() - best.keys():
+                best[key] = await self._build(partial(build_plan, new[key]))
+            self._plans.update(best)
+        return [best[config.plan_key()] for config in configs]
+
+    async def _search(self, configs: list[RegionConfig]) -> list[Plan]:
+        return await build_apart(configs)
+
+    async def _build(self, build: Callable[[], Plan]) -> Plan:
+        """In a thread that, unlike an executor's, does not hold up the process's exit."""
+        built: concurrent.futures.Future[Plan] = concurrent.futures.Future()
+        built.set_running_or_notify_cancel()
+
+        def run() -> None:
+            try:
+                built.set_result(build())
+            except Exception as error:
+                built.set_exception(error)
+
+        threading.Thread(target=run, name="planner", daemon=True).start()
+        return await asyncio.wrap_future(built)
