@@ -8,6 +8,7 @@ import typer
 from broker.errors import BadInputError, RunFailedError
 from fogcli.commands import (
     check,
+    demand,
     demo,
     fit,
     init,
@@ -33,7 +34,7 @@ app = typer.Typer(
 # In the order in which a new user meets them.
 for module in (
     *(demo, init, check, table, serve, status, leases, watch),
-    *(load, simulate, fit, paper, journal),
+    *(load, simulate, fit, demand, paper, journal),
 ):
     app.add_typer(module.app)
 

@@ -90,15 +90,26 @@ class Plan:
         earned_by = self._forecast.earned_by
         return self.market.price_scale * (earned_by(to_s) - earned_by(from_s))
 
+    def expected_qoe_between(self, from_s: float, to_s: float) -> float:
+        """The same for QoE, which is not scaled. It can take a fraction of a second."""
+        earned_by = Forecaster(self._tables, self._shape, "qoe").forecast().earned_by
+        return earned_by(to_s) - earned_by(from_s)
+
     def share_in_service(self, in_service: Sequence[bool]) -> float:
         """About what share of the expected revenue these VMIs would earn without the others."""
         return share_in_service(self.market, in_service)
 
+    @property
+    def bound_is_on_qoe(self) -> bool:
+        """If so, `bound` holds for any policy, and the best revenue may be only half of it."""
+        market = self.market
+        leases_end = market.policy == "window" and market.mean_hold_s is not None
+        return market.deadlines == "hard" or market.objective == "qoe" or leases_end
+
     def bound(self) -> float:
         """The most that a truthful policy can expect in a window, or under "steady" in a mean hour.
 
-        With hard deadlines, or a window in which leases end, it bounds the QoE, which revenue
-        cannot pass.
+        It is in money. Where `bound_is_on_qoe`, it is the most QoE times the price scale.
         """
         market = self.market
         soft, hold_s = market.deadlines == "soft", market.mean_hold_s

@@ -41,6 +41,15 @@ class DemandConfig(Struct, frozen=True, kw_only=True):
     smooth: bool = False
     """If so, each weight is spread from its deadline down to the next shorter one."""
 
+    @property
+    def has_deadlines(self) -> bool:
+        return bool(self.deadlines_ms or self.distribution)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether requests can be drawn from it. Only a guess may not be."""
+        return not self.learn or bool(self.has_deadlines and self.rates_per_s and self.mean_hold_s)
+
 
 class RegionConfig(Struct, frozen=True, kw_only=True):
     name: str

@@ -13,7 +13,7 @@ from broker.config.fleet import MAX_DELAY_MS, MIN_DELAY_MS
 from broker.config.model import DemandConfig, RegionConfig, Vmi
 from broker.learning.deadlines import Marks, describe, marks_of
 from broker.learning.gateways import GatewayShares
-from broker.learning.load import Hold, Rate
+from broker.learning.load import Gaps, Hold, Rate
 from broker.learning.misfit import misfit_of
 
 SAMPLE = 4096
@@ -33,11 +33,14 @@ class Memory(Struct):
     """All that survives a restart."""
 
     requests: int = 0
+    duration_s: float = 0.0
+    leases_ended: int = 0
     sample_ms: list[float] = []
     """Oldest first, since the last change of regime."""
     gateways: GatewayShares = field(default_factory=GatewayShares)
     rate: Rate = field(default_factory=Rate)
     hold: Hold = field(default_factory=Hold)
+    gaps: Gaps = field(default_factory=Gaps)
     estimate: DemandConfig | None = None
     marks: Marks = Marks()
     """Of the sample that gave the estimate."""
@@ -61,6 +64,8 @@ class Learner:
         self._recent = self._known.marks
         self._unsorted = 0
         self._ended, self._ended_s = 0, 0.0
+        self._holds_due = 0
+        """The live leases are gone through once in as many requests, which costs each little."""
         self._flooder = self._known.gateways.flooder
         self._restarted = memory is not None
 
@@ -95,7 +100,7 @@ class Learner:
             self._keep_last(max(len(block_ms) // 2, _FIRST_BLOCK))
         size = len(known.sample_ms)
         sort = new_regime or self._unsorted >= min(size / 2, SAMPLE / 4)
-        if sort or self._ended >= 256:
+        if sort or known.requests >= self._holds_due:
             self._count_holds(time_s, live_began_s)
         estimate = self._with_load(known.estimate) if known.estimate else None
         if sort and size:
@@ -112,7 +117,7 @@ class Learner:
             return told
         if self._known.estimate is not None:
             return self._known.estimate
-        if told.distribution is None and not told.deadlines_ms:
+        if not told.has_deadlines:
             # Priced for the most patient request there could be, the fleet sells to anyone.
             slowest_ms = max((vmi.delay_ms for vmi in vmis), default=0.0)
             patient_ms = min(max(_COLD_DEADLINE_MS, 10 * slowest_ms), MAX_DELAY_MS)
@@ -134,12 +139,12 @@ class Learner:
         size, waited_s = len(known.sample_ms), time_s - self._waiting[0][3]
         if size < _BLOCK:
             guess = self._config.demand
-            if not size and guess.learn and (guess.deadlines_ms or guess.distribution):
+            if not size and guess.learn and guess.has_deadlines:
                 return waiting >= _TRUST_GUESS
             return waiting >= size / 2
         if waiting >= _BLOCK:
             return waited_s >= _BLOCK_S or waiting >= _MOST_WAITING
-        return waiting >= _BLOCK / 8 and waited_s >= 3 * known.hold.mean_s
+        return waiting >= _BLOCK / 8 and waited_s >= max(3 * known.hold.mean_s, _BLOCK_S)
 
     def _take_block(self) -> Sequence[float]:
         """Count the waiting requests that are believed, and return those that were sampled."""
@@ -149,6 +154,8 @@ class Learner:
         since_s = waiting[0][3] if self._since_s is None else self._since_s
         self._since_s = waiting[-1][3]
         span_s = max(self._since_s - since_s, 0.0)
+        known.duration_s += span_s
+        known.gaps.add([since_s, *(heard[3] for heard in waiting[:_BLOCK])])
         sampled = waiting if self._flooder else _some(waiting, _BLOCK / len(waiting) * 2)
         each = len(waiting) / len(sampled)
         senders, block_ms, granted, _ = zip(*sampled, strict=True)
@@ -194,6 +201,8 @@ class Learner:
         if not hold.ended and not hold.held_s and (guess_s := self._config.demand.mean_hold_s):
             hold.held_s, hold.ended = guess_s, 1.0
         hold.add(self._ended, self._ended_s, live_s)
+        self._known.leases_ended += self._ended
+        self._holds_due = self._known.requests + len(began_s)
         self._ended, self._ended_s = 0, 0.0
 
     def _load(self) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """How often requests come, and how long their leases last."""
 
 import math
+from collections.abc import Sequence
 
 from msgspec import Struct
 
@@ -29,6 +30,26 @@ class Rate(Struct):
         kept = math.exp(-age)
         self.requests = self.requests * kept + requests
         self.span_s = self.span_s * kept + span_s
+
+
+class Gaps(Struct):
+    """The times between requests, for `fogbroker demand`. No plan depends on them."""
+
+    count: int = 0
+    total_s: float = 0.0
+    squares: float = 0.0
+
+    @property
+    def cv(self) -> float:
+        """Their standard deviation over their mean: 1 for random arrivals, and more for bursts."""
+        if not self.total_s:
+            return 0.0
+        return math.sqrt(max(self.squares * self.count / self.total_s**2 - 1, 0.0))
+
+    def add(self, times_s: Sequence[float]) -> None:
+        self.count += len(times_s) - 1
+        self.total_s += times_s[-1] - times_s[0]
+        self.squares += math.dist(times_s[1:], times_s[:-1]) ** 2
 
 
 class Hold(Struct):

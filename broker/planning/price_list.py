@@ -5,6 +5,7 @@ from msgspec import Struct
 from broker.config.model import RegionConfig
 from broker.config.units import format_duration, parse_duration
 from broker.errors import BadInputError
+from broker.planning.outlook import mean_periods, money_of
 from policy import Plan
 
 
@@ -15,6 +16,7 @@ class PricedVmi(Struct, frozen=True):
     delay_ms: float
     cutoff: float
     max_deadline_ms: float
+    """Infinite, and so null in JSON, where any deadline gets the VMI."""
     price: float
 
 
@@ -25,8 +27,12 @@ class PriceList(Struct, frozen=True):
     policy: str
     deadlines: str
     at_s: float
-    expected_revenue: float
+    expected_revenue: float | None
+    """None without VMIs, or without a whole guess of a demand that is to be learnt."""
     rows: list[PricedVmi]
+    objective: str
+    currency: str | None
+    price_period_s: float | None
 
 
 def moment_in_window(region: RegionConfig, duration: str) -> float:
@@ -43,7 +49,8 @@ def moment_in_window(region: RegionConfig, duration: str) -> float:
     return elapsed_s
 
 
-def price_list(region: RegionConfig, plan: Plan, elapsed_s: float) -> PriceList:
+def price_list(region: RegionConfig, plan: Plan | None, elapsed_s: float) -> PriceList:
+    """A region with no VMIs has no plan."""
     rows = [
         PricedVmi(
             row.index + 1,
@@ -54,7 +61,10 @@ def price_list(region: RegionConfig, plan: Plan, elapsed_s: float) -> PriceList:
             row.max_deadline_ms,
             row.price,
         )
-        for vmi, row in zip(region.vmis, plan.stock().menu(elapsed_s), strict=True)
+        for vmi, row in zip(region.vmis, plan.stock().menu(elapsed_s) if plan else (), strict=True)
     ]
-    revenue = plan.expected_revenue(elapsed_s)
-    return PriceList(region.name, region.policy, region.deadlines, elapsed_s, revenue, rows)
+    revenue = None
+    if plan and region.demand.is_complete:
+        revenue = plan.expected_revenue(elapsed_s) * mean_periods(region)
+    rules = region.name, region.policy, region.deadlines
+    return PriceList(*rules, elapsed_s, revenue, rows, region.objective, *money_of(region))

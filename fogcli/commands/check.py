@@ -21,7 +21,8 @@ def check(
 
     from broker.config.units import format_duration
     from broker.planning.outlook import describe_region, outlook_of
-    from loadgen.output.amounts import format_amount
+    from fogwire.prices import price_unit
+    from loadgen.output.amounts import format_amount, format_money
 
     outlooks = {name: outlook_of(each) for name, each in regions.items()}
     if json:
@@ -32,7 +33,16 @@ def check(
         window = f"a window of {format_duration(outlook.period_s)}"
         period = window if outlook.policy == "window" else "an hour"
         print(f"\n{name}: {describe_region(regions[name])}")
-        print(f"  delays: {outlook.fastest_ms:g} to {outlook.slowest_ms:g} ms")
-        print(f"  expected revenue: {format_amount(outlook.expected_revenue)} in {period}")
+        if outlook.vmis:
+            print(f"  delays: {outlook.fastest_ms:g} to {outlook.slowest_ms:g} ms")
+        if outlook.currency:
+            once = " for a lease" * (outlook.price_period_s is None)
+            print(f"  prices: {price_unit(outlook.currency, outlook.price_period_s)}{once}")
+        period += ", if the guess is right" * outlook.learning
+        if outlook.expected_qoe is not None:
+            print(f"  expected QoE: {format_amount(outlook.expected_qoe)} in {period}")
+        if outlook.expected_revenue is not None:
+            revenue = format_money(outlook.expected_revenue, outlook.currency)
+            print(f"  expected revenue: {revenue} in {period}")
         for line in outlook.notes:
             print(f"  note: {line}")

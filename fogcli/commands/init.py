@@ -27,6 +27,6 @@ def init(
 
     from loadgen.scenarios import write_example
 
-    for path in write_example(example, file, replace=force):
+    for path in write_example(example, file, replace=force, learn=True):
         print(f"Wrote {path}")
     print(f"Next: fogbroker check {shlex.quote(str(file))}")

@@ -28,20 +28,27 @@ def table(
     json: options.Json = False,
 ) -> None:
     """Print the cutoffs and prices with every VMI free."""
+    from msgspec.structs import replace
+
     from broker.config.reader import pick_region, read_config
     from broker.config.units import format_duration
-    from broker.planning.outlook import describe_region
+    from broker.learning.learner import Learner
+    from broker.planning.outlook import NO_VMIS, describe_region
     from broker.planning.plans import build_plan
     from broker.planning.price_list import moment_in_window, price_list
-    from loadgen.output.amounts import format_amount
+    from fogwire.prices import price_unit
+    from loadgen.output.amounts import format_amount, format_money
 
     chosen = pick_region(read_config(config), region)
     elapsed_s = moment_in_window(chosen, at)
-    plan = build_plan(chosen)
+    first = replace(chosen, demand=Learner(chosen).demand(chosen.vmis))
+    plan = build_plan(first) if chosen.vmis else None
     listed = price_list(chosen, plan, elapsed_s)
-    for line in plan.market.demand.notes:
+    for line in plan.market.demand.notes if plan else (f"{NO_VMIS}, and so no prices",):
         note(f"note: {line}")
-    if plot is not None:
+    if plan and chosen.demand.learn:
+        note("note: these are its first prices, which move as it learns; see `fogbroker demand`")
+    if plan and plot is not None:
         from loadgen.output.menu_plot import draw_menu
 
         draw_menu(plan, elapsed_s, plot, title=chosen.name)
@@ -50,13 +57,19 @@ def table(
         print_json(listed)
         return
     print(f"{chosen.name}: {describe_region(chosen)}")
+    if plan is None:
+        return
     when = (
         f", {format_duration(elapsed_s)} into the window" if chosen.window_s and elapsed_s else ""
     )
     period = "the rest of the window" if chosen.policy == "window" else "an hour"
     about = "about " if chosen.deadlines == "hard" else ""
-    revenue = format_amount(listed.expected_revenue)
-    print(f"With every VMI free{when}, it expects {about}{revenue} in {period}.\n")
+    if listed.expected_revenue is not None:
+        revenue = format_money(listed.expected_revenue, listed.currency)
+        print(f"With every VMI free{when}, it expects {about}{revenue} in {period}.")
+    if listed.currency:
+        print(f"Prices are in {price_unit(listed.currency, listed.price_period_s)}.")
+    print()
     print_table(
         ("rank", "node", "vmi", "delay_ms", "cutoff", "max_deadline_ms", "price"),
         (

@@ -1,8 +1,7 @@
 """A whole fit: its figures, its doubts, and the TOML that it comes to."""
 
 import math
-import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from datetime import UTC, datetime
 
 import numpy as np
@@ -12,6 +11,7 @@ from msgspec.structs import replace
 from broker.config.units import format_duration, format_rate, rate_unit
 from loadgen.fitting.arrivals import POISSON_CV, Arrivals, fit_arrivals
 from loadgen.fitting.deadlines import fit_deadlines
+from loadgen.fitting.toml_lines import array, comment
 from loadgen.traffic.traces import Trace
 
 _FEW_REQUESTS = 100
@@ -110,20 +110,9 @@ def _warnings(trace: Trace, arrivals: Arrivals) -> Iterator[str]:
         )
 
 
-def _comment(text: str) -> list[str]:
-    return textwrap.wrap(text, 96, initial_indent="# ", subsequent_indent="# ")
-
-
-def _array(key: str, items: Iterable[str]) -> list[str]:
-    rows = textwrap.wrap(", ".join(items), 80, break_on_hyphens=False)
-    if len(rows) == 1:
-        return [f"{key} = [{rows[0]}]"]
-    return [f"{key} = [", *(f"    {row}" for row in rows), "]"]
-
-
 def _rate_lines(fit: Fit, arrivals: Arrivals, region: str) -> Iterator[str]:
     margin = 1.96 * arrivals.residual_cv / math.sqrt(fit.requests - 1)
-    yield from _comment(
+    yield from comment(
         f"{fit.requests:,} requests in {format_duration(fit.duration_s)}: "
         f"{format_rate(fit.rate_per_s)} +/- {margin:.1%}. Inter-arrival CV "
         f"{fit.interarrival_cv:.2f} (random: 1)."
@@ -132,7 +121,7 @@ def _rate_lines(fit: Fit, arrivals: Arrivals, region: str) -> Iterator[str]:
         yield f'rate = "{format_rate(fit.rate_per_s)}"'
         return
     once = " The trace covers it only once, so it may not repeat." * (arrivals.windows_seen < 1.5)
-    yield from _comment(
+    yield from comment(
         f"The rate varies through the window; with that taken out, the CV is "
         f"{arrivals.residual_cv:.2f}.{once} The list needs this under [regions.{region}]:"
     )
@@ -140,7 +129,7 @@ def _rate_lines(fit: Fit, arrivals: Arrivals, region: str) -> Iterator[str]:
     if fit.window_start is not None:
         yield f"#   window_start = {fit.window_start:%Y-%m-%dT%H:%M:%SZ}"
     unit = rate_unit(fit.rate_per_s)
-    yield from _array("rate", (f'"{format_rate(rate, unit)}"' for rate in fit.rates_per_s))
+    yield from array("rate", (f'"{format_rate(rate, unit)}"' for rate in fit.rates_per_s))
 
 
 def _hold_lines(fit: Fit) -> Iterator[str]:
@@ -148,7 +137,7 @@ def _hold_lines(fit: Fit) -> Iterator[str]:
         yield '# The trace has no holds. policy = "steady" needs one, such as mean_hold = "30m".'
         return
     partial = " Leases that were still live are not among them, so the mean may be low."
-    yield from _comment(
+    yield from comment(
         f"From {fit.holds:,} holds, +/- {1.96 * fit.hold_cv / math.sqrt(fit.holds):.1%}."
         + partial * (fit.holds < fit.requests)
     )
@@ -165,14 +154,14 @@ def _deadline_lines(fit: Fit, eta: float, grouped: bool) -> Iterator[str]:
         "trace's (the Kolmogorov distance)."
     )
     if fit.distribution is not None:
-        yield from _comment(f"The best fit to the urgencies, with eta = {eta:g}. {closeness}")
+        yield from comment(f"The best fit to the urgencies, with eta = {eta:g}. {closeness}")
         keywords = (f"{key} = {value!r}" for key, value in fit.distribution.items())
         yield f"distribution = {{ {', '.join(keywords)} }}".replace("'", '"')
         return
-    yield from _comment(
+    yield from comment(
         f"No distribution fits well, so this groups the deadlines into classes. {closeness}"
         if grouped
         else "Every deadline in the trace, with its share of the requests: an exact fit."
     )
-    yield from _array("deadlines_ms", (f"{value:.12g}" for value in fit.deadlines_ms or ()))
-    yield from _array("weights", (f"{weight:g}" for weight in fit.weights or ()))
+    yield from array("deadlines_ms", (f"{value:.12g}" for value in fit.deadlines_ms or ()))
+    yield from array("weights", (f"{weight:g}" for weight in fit.weights or ()))

@@ -12,10 +12,16 @@ def example_path(name: str) -> Path:
     return Path(__file__).with_name(f"{name}.toml")
 
 
-def write_example(name: str, path: Path, *, replace: bool = False) -> list[Path]:
-    """Copy an example to `path`, with its fleet file beside it. Return the files written."""
+def write_example(
+    name: str, path: Path, *, replace: bool = False, learn: bool = False
+) -> list[Path]:
+    """Copy an example to `path`, with its fleet file beside it. Return the files written.
+
+    With `learn`, the factory's demand becomes a first guess. The paper's policy cannot learn.
+    """
     config, *fleets = config_files(example_path(name))
-    contents = {path: config.read_bytes()}
+    text = config.read_bytes()
+    contents = {path: text.replace(b"# learn = true", b"learn = true") if learn else text}
     for fleet in fleets:
         target = path.parent / fleet.name
         if target == path:

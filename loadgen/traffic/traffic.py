@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from broker.config.fleet import MAX_DELAY_MS, MIN_DELAY_MS
+from broker.config.market import demand_of
 from broker.config.model import RegionConfig
 from broker.config.units import format_duration
 from broker.errors import BadInputError
 from loadgen.traffic.traces import MAX_REQUESTS, Floats, Trace
-from policy import Demand
 
 Seed = int | np.random.Generator
 
@@ -33,6 +33,8 @@ def poisson_traffic(
     """The region's own demand, with its profile repeating, or else `rate_per_s` throughout."""
     rng = np.random.default_rng(seed)
     rates = region.demand.rates_per_s if rate_per_s is None else (rate_per_s,)
+    if not rates:
+        raise _no_guess(region, "arrivals", "rate")
     period_s = region.window_s if len(rates) > 1 and region.window_s else duration_s or 1.0
     edges_s = np.linspace(0, period_s, len(rates) + 1)
     expected = np.concatenate(([0.0], np.cumsum(np.diff(edges_s) * rates)))
@@ -71,10 +73,14 @@ def trace_traffic(region: RegionConfig, trace: Trace, seed: Seed) -> Traffic:
 
 def draw_deadlines(region: RegionConfig, count: int, rng: np.random.Generator) -> Floats:
     demand = region.demand
-    if demand.distribution is None:
+    if not demand.has_deadlines:
+        if count:
+            raise _no_guess(region, "deadlines", "deadlines_ms")
+        return np.empty(0)
+    if demand.distribution is None and not demand.smooth:
         weights = np.array(demand.weights or [1.0] * len(demand.deadlines_ms))
         return rng.choice(np.array(demand.deadlines_ms, float), count, p=weights / weights.sum())
-    urgencies = Demand.distribution(demand.distribution, **dict(demand.keywords)).sample(rng, count)
+    urgencies = demand_of(region).sample(rng, count)
     with np.errstate(over="ignore", divide="ignore"):
         deadlines_ms: Floats = urgencies**-region.eta
     return deadlines_ms.clip(MIN_DELAY_MS, MAX_DELAY_MS)
@@ -83,5 +89,17 @@ def draw_deadlines(region: RegionConfig, count: int, rng: np.random.Generator) -
 def _draw_holds(region: RegionConfig, times_s: Floats, rng: np.random.Generator) -> Floats:
     if region.demand.mean_hold_s is not None:
         return rng.exponential(region.demand.mean_hold_s, len(times_s))
+    if region.demand.learn:
+        if len(times_s):
+            raise _no_guess(region, "holds", "mean_hold")
+        return np.empty(0)
     assert region.window_s is not None, "a region has a mean hold or a window"
     return region.window_s - times_s % region.window_s
+
+
+def _no_guess(region: RegionConfig, what: str, key: str) -> BadInputError:
+    return BadInputError(
+        f"region {region.name} learns its demand, so there is nothing to draw {what} from: give a "
+        f"--trace that has them, or guess `{key}` under [regions.{region.name}.demand] with "
+        "learn = true"
+    )
