@@ -82,7 +82,7 @@ def end(state: State, lease: Lease, reason: EndReason) -> None:
         until = charges.billed_until(lease, wall, state.lead_s, down_at, expired=expired)
         ended = replace(ended, billed_until=until)
     state.events.append(LeaseEnded(ended))
-    state.conditions.learner.lease_ended(began(state, lease), state.now)
+    state.conditions.learner.lease_ended(began(state, lease), state.now, lease.gateway)
     state.answers.add_ending(
         Answer(
             serial,

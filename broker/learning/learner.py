@@ -67,7 +67,6 @@ class Learner:
         self._holds_due = 0
         """The live leases are gone through once in as many requests, which costs each little."""
         self._flooder = self._known.gateways.flooder
-        self._restarted = memory is not None
 
     def follow(self, config: RegionConfig) -> None:
         """Go on under a new configuration, with all that was learnt."""
@@ -195,9 +194,9 @@ class Learner:
     def _count_holds(self, time_s: float, live_began_s: Callable[[], Iterable[float]]) -> None:
         hold, began_s = self._known.hold, list(live_began_s())
         live_s = len(began_s) * time_s - math.fsum(began_s)
-        if self._flooder is not None or self._restarted:
-            # The flooder's live leases cannot be told apart, and a restart may move the timers.
-            hold.live_s, self._restarted = live_s, False
+        if self._flooder is not None:
+            # Its live leases cannot be told from the others', so only ended ones count.
+            hold.live_s = live_s
         if not hold.ended and not hold.held_s and (guess_s := self._config.demand.mean_hold_s):
             hold.held_s, hold.ended = guess_s, 1.0
         hold.add(self._ended, self._ended_s, live_s)

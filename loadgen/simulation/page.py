@@ -56,11 +56,12 @@ def totals_figure(summary: Summary) -> Figure:
             panel.set(xlabel=LABELS[measure], xlim=(0, None))
             panel.invert_yaxis()
             panel.grid(False, axis="y")
-        if summary.bound:
-            axes[0].axvline(summary.bound, color="black", linestyle=":")
-            axes[0].set_xlim(0, max(axes[0].get_xlim()[1], 1.05 * summary.bound))
-            top = axes[0].get_xaxis_transform()
-            axes[0].text(summary.bound, 1.01, "bound", ha="center", va="bottom", transform=top)
+        panel, bound = axes[bool(summary.qoe_bound)], summary.qoe_bound or summary.bound
+        if bound:
+            panel.axvline(bound, color="black", linestyle=":")
+            panel.set_xlim(0, max(panel.get_xlim()[1], 1.05 * bound))
+            top = panel.get_xaxis_transform()
+            panel.text(bound, 1.01, "bound", ha="center", va="bottom", transform=top)
     return figure
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from msgspec import Struct
 from scipy.special import stdtrit
 
+from broker.config.model import Billing
 from loadgen.traffic.traces import Floats
 from policy.strategies import DECLINED, Requests, Sales
 
@@ -47,7 +48,10 @@ class Span:
 
 
 class Scores:
-    def __init__(self, span: Span) -> None:
+    """Where prices are rates, a lease's QoE accrues with its time held too."""
+
+    def __init__(self, span: Span, billing: Billing | None = None) -> None:
+        self._billing = billing
         self._span = span
         self._steps_s = span.steps_s[1:-1] + span.from_s
         self._totals: list[Floats] = []
@@ -58,9 +62,14 @@ class Scores:
         counted = np.flatnonzero((sales.vmis != DECLINED) & (requests.times_s >= self._span.from_s))
         vmis = sales.vmis[counted]
         steps = self._steps_s.searchsorted(requests.times_s[counted])
+        paid, qoe = sales.prices[counted], market.qualities[vmis] * requests.urgencies[counted]
+        if (billing := self._billing) and billing.per_s:
+            held_s = (requests.ends_s[counted] - requests.times_s[counted]).clip(0.0)
+            paid = paid * held_s.clip(billing.minimum_s) / billing.per_s
+            qoe = qoe * held_s / billing.per_s
         by_request = (
-            sales.prices[counted],
-            market.qualities[vmis] * requests.urgencies[counted],
+            paid,
+            qoe,
             None,
             np.array(market.delays_ms)[vmis] > requests.deadlines_ms[counted],
         )

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
 from statistics import fmean
+from typing import Any, Literal
 
 import numpy as np
 from msgspec import Struct
@@ -13,7 +14,7 @@ from msgspec import Struct
 from broker.config.model import RegionConfig
 from broker.config.units import MAX_DURATION_S
 from broker.errors import BadInputError
-from broker.planning.outlook import period_of
+from broker.planning.outlook import NO_VMIS, mean_periods, money_of, period_of
 from broker.planning.plans import build_plan
 from loadgen.simulation.posted import TUNING_REQUESTS, PostedPrice, best_price
 from loadgen.simulation.scores import Score, Scores, Span
@@ -25,6 +26,8 @@ from policy.strategies import Requests, Sales
 
 Progress = Callable[[float], None]
 """Told what share of the work is done."""
+
+_Rival = Callable[[Requests, Plan], Sales]
 
 _WARM_UP_HOLDS, _SCORED_HOLDS = 5, 20
 _LEAST_REQUESTS_IN_A_RUN = 500
@@ -47,11 +50,19 @@ class Summary(Struct, frozen=True, kw_only=True):
     expected_revenue: float | None
     """What the policy expects, where its suppositions are those of the simulation."""
     bound: float | None
+    """On the expected revenue. Where `bound_on` is "qoe", it is `qoe_bound` in money."""
     strategies: dict[str, Score]
     posted_prices: dict[str, float]
     declined: dict[str, float]
     """The optimal strategy's declines, by reason."""
     notes: list[str]
+    objective: str = "revenue"
+    bound_on: Literal["revenue", "qoe"] | None = None
+    qoe_bound: float | None = None
+    currency: str | None = None
+    price_period_s: float | None = None
+    learnt: dict[str, Any] | None = None
+    """What a region that learns made of a trace."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +83,14 @@ def simulate_demand(
     progress: Progress = lambda share: None,
 ) -> Study:
     """Poisson traffic from the region's demand. By default, as many runs as take a few seconds."""
+    _check_fleet(region)
+    if not region.demand.is_complete:
+        raise BadInputError(
+            f"region {region.name} learns its demand, so there is nothing to draw requests from: "
+            f"give a --trace, or guess rate, mean_hold and deadlines_ms under "
+            f"[regions.{region.name}.demand] with learn = true"
+        )
+    notes = ["the guess is taken to be right; with --trace the region learns"] * region.demand.learn
     span, starts_s = _span_of(region, duration_s)
     if runs is None:
         requests = fmean(region.demand.rates_per_s) * (span.to_s - starts_s)
@@ -84,21 +103,29 @@ def simulate_demand(
         first = int(traffic.times_s.searchsorted(starts_s))
         return virtual.requests(traffic).part(slice(first, None))
 
-    contest = _Contest(region, plan, virtual, span, seed)
-    return contest.hold(map(draw, range(runs)), runs, progress, source="demand", notes=[])
+    contest = _Contest(region, virtual, span, seed)
+    return contest.hold(map(draw, range(runs)), runs, progress, source="demand", notes=notes)
 
 
 def simulate_trace(
     region: RegionConfig, trace: Trace, *, seed: int = 0, progress: Progress = lambda share: None
 ) -> Study:
     """The trace once, whole, starting with every VMI free."""
-    plan = build_plan(region)
-    virtual = VirtualRegion(region, plan)
+    _check_fleet(region)
+    virtual = VirtualRegion(region, None if region.demand.learn else build_plan(region))
     requests = virtual.requests(trace_traffic(region, trace, seed))
     last_s = float(requests.times_s[-1])
-    contest = _Contest(region, plan, virtual, Span(0.0, last_s, last_s), seed)
+    contest = _Contest(region, virtual, Span(0.0, last_s, last_s), seed)
     notes = list(_trace_notes(region, trace))
     return contest.hold(iter([requests]), 1, progress, source="trace", notes=notes)
+
+
+def _check_fleet(region: RegionConfig) -> None:
+    if not region.vmis:
+        raise BadInputError(
+            f"region {region.name} cannot be simulated: {NO_VMIS}; list the ones to expect under "
+            f"[regions.{region.name}.nodes.NODE], or in a `fleet` file"
+        )
 
 
 def _span_of(region: RegionConfig, duration_s: float | None) -> tuple[Span, float]:
@@ -128,6 +155,8 @@ def _trace_notes(region: RegionConfig, trace: Trace) -> Iterator[str]:
     if drawn := int(np.isnan(trace.holds_s).sum()):
         how = "are drawn from its mean_hold" if region.demand.mean_hold_s else "last out the window"
         yield f"{drawn:,} of {requests:,} holds are not in the trace, and {how}"
+    if region.demand.learn:
+        return
     span_s = float(trace.times_s[-1] - trace.times_s[0])
     ratio = (requests - 1) / span_s / fmean(region.demand.rates_per_s) if span_s else 1.0
     if requests >= 30 and not 0.5 < ratio < 2:
@@ -140,7 +169,6 @@ def _trace_notes(region: RegionConfig, trace: Trace) -> Iterator[str]:
 @dataclass(frozen=True)
 class _Contest:
     region: RegionConfig
-    plan: Plan
     virtual: VirtualRegion
     span: Span
     seed: int
@@ -163,7 +191,7 @@ class _Contest:
             if beyond_paper
         }
         rivals = self._rivals(posted)
-        scores = {name: Scores(span) for name in ("optimal", *rivals)}
+        scores = {name: Scores(span, region.billing) for name in ("optimal", *rivals)}
         outcomes: Counter[str] = Counter()
         first_run, done = None, 0.0
 
@@ -178,12 +206,19 @@ class _Contest:
             scores["optimal"].add(requests, decisions.sales)
             outcomes.update(decisions.reasons[requests.times_s.searchsorted(span.from_s) :])
             for name, sell in rivals.items():
-                scores[name].add(requests, sell(requests))
+                scores[name].add(requests, sell(decisions.requests, decisions.last_plan))
                 advance(1)
         assert first_run is not None, "there is at least one run"
 
+        plan, heard = first_run.last_plan, first_run.heard
         as_planned = source == "demand" and self._leases_are_as_planned()
-        expected = self.plan.expected_revenue_between(span.from_s, span.to_s)
+        expected = plan.expected_revenue_between(span.from_s, span.to_s) * mean_periods(region)
+        bound = plan.bound() if as_planned and (beyond_paper or region.objective == "qoe") else None
+        qoe_bound = None
+        if bound is not None and plan.bound_is_on_qoe:
+            qoe_bound = bound / region.price_scale * mean_periods(region, with_minimum=False)
+        if source == "trace" and heard["misfit"]:
+            notes.append(heard["misfit"])
         if region.max_leases_per_gateway:
             notes.append(
                 "max_leases_per_gateway is not applied: simulated requests have no gateway"
@@ -198,23 +233,33 @@ class _Contest:
             period_s=span.period_s,
             requests=outcomes.total() * span.scale / count,
             expected_revenue=expected * span.scale if as_planned else None,
-            bound=self.plan.bound() if as_planned and beyond_paper else None,
+            bound=bound and bound * mean_periods(region),
             strategies={name: tally.score() for name, tally in scores.items()},
             posted_prices={name: p.price * region.price_scale for name, p in posted.items()},
             declined={why: n * span.scale / count for why, n in sorted(outcomes.items()) if why},
-            notes=[*self.plan.market.demand.notes, *notes],
+            notes=[*plan.market.demand.notes, *notes],
+            objective=region.objective,
+            bound_on=None if bound is None else "revenue" if qoe_bound is None else "qoe",
+            qoe_bound=qoe_bound,
+            currency=money_of(region)[0],
+            price_period_s=money_of(region)[1],
+            learnt=heard if source == "trace" and region.demand.learn else None,
         )
         return Study(region, summary, span, scores, first_run)
 
-    def _rivals(self, posted: dict[str, PostedPrice]) -> dict[str, Callable[[Requests], Sales]]:
+    def _rivals(self, posted: dict[str, PostedPrice]) -> dict[str, _Rival]:
         coins = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(1,)))
+
+        def planless(sell: Callable[[Requests], Sales]) -> _Rival:
+            return lambda requests, _: sell(requests)
+
         return {
-            "ideal": strategies.ideal,
-            "pessimistic": lambda requests: strategies.pessimistic(requests, self.plan),
-            "optimistic": lambda requests: strategies.optimistic(requests, self.plan),
-            "greedy": lambda requests: strategies.greedy(requests, coins),
-            "auction": strategies.auction,
-            **{name: price.sell for name, price in posted.items()},
+            "ideal": planless(strategies.ideal),
+            "pessimistic": strategies.pessimistic,
+            "optimistic": strategies.optimistic,
+            "greedy": planless(lambda requests: strategies.greedy(requests, coins)),
+            "auction": planless(strategies.auction),
+            **{name: planless(price.sell) for name, price in posted.items()},
         }
 
     def _leases_are_as_planned(self) -> bool:

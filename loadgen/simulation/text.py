@@ -1,8 +1,11 @@
 """A simulation's results in words and cells, for the terminal and for the page alike."""
 
-from broker.config.units import format_duration
+from typing import Any
+
+from broker.config.units import format_duration, format_rate
 from broker.planning.outlook import describe_region
-from loadgen.output.amounts import format_amount
+from fogwire.prices import price_unit
+from loadgen.output.amounts import format_amount, format_money
 from loadgen.simulation.scores import MEASURES
 from loadgen.simulation.study import Study, Summary
 
@@ -19,7 +22,10 @@ def introduction(study: Study) -> list[str]:
         method = f"Means for {period} ({format_amount(summary.requests)} requests)"
         if summary.runs > 1:
             method += f" over {summary.runs:,} runs, with 95% confidence intervals"
-    return [f"{summary.region}: {describe_region(study.region)}", f"{method}; seed {summary.seed}."]
+    method += f"; seed {summary.seed}."
+    if summary.currency:
+        method += f" Revenue is in {summary.currency}."
+    return [f"{summary.region}: {describe_region(study.region)}", method]
 
 
 def rows(summary: Summary) -> list[list[str]]:
@@ -44,19 +50,48 @@ def conclusions(summary: Summary) -> list[str]:
     lines = []
     if summary.expected_revenue is not None:
         estimated = ", by its own short simulation" * (summary.deadlines == "hard")
-        expected = format_amount(summary.expected_revenue)
+        expected = format_money(summary.expected_revenue, summary.currency)
         lines.append(f"The policy (optimal) expects a revenue of {expected}{estimated}.")
-    if summary.bound:
-        share = summary.strategies["optimal"].revenue / summary.bound
-        bound = format_amount(summary.bound)
-        lines.append(f"The bound on expected revenue is {bound}; optimal earns {share:.1%} of it.")
+    lines += _bound(summary)
     if prices := summary.posted_prices:
+        unit = price_unit(summary.currency, summary.price_period_s)
         lines.append(
-            f"fixed_price charges {format_amount(prices['fixed_price'])} for a unit of quality, "
-            f"and first_come {format_amount(prices['first_come'])} for any VMI."
+            f"fixed_price charges {format_money(prices['fixed_price'], unit)} for a unit of "
+            f"quality, and first_come {format_money(prices['first_come'], unit)} for any VMI."
         )
     if summary.declined:
         shares = (f"{n / summary.requests:.1%} {why}" for why, n in summary.declined.items())
         lines.append(f"Requests that optimal declined: {', '.join(shares)}.")
     lines.append("ideal knows the future and charges the whole QoE, which no live service can do.")
+    return [*lines, _learnt(summary.learnt)] if summary.learnt else lines
+
+
+def _bound(summary: Summary) -> list[str]:
+    optimal = summary.strategies["optimal"]
+    if not summary.bound:
+        return []
+    if not summary.qoe_bound:
+        return [
+            f"The bound on any truthful policy's expected revenue is "
+            f"{format_money(summary.bound, summary.currency)}; optimal earns "
+            f"{optimal.revenue / summary.bound:.1%} of it."
+        ]
+    lines = [
+        f"The bound on any policy's expected QoE is {format_amount(summary.qoe_bound)}; optimal "
+        f"gives {optimal.qoe / summary.qoe_bound:.1%} of it."
+    ]
+    if summary.objective == "revenue":
+        lines.append("It is no target for revenue: the best truthful policy can earn half as much.")
     return lines
+
+
+def _learnt(learnt: dict[str, Any]) -> str:
+    if learnt["rate_per_s"] is None:
+        return f"{learnt['requests']:,} requests were too few to learn from."
+    count = len(learnt["deadlines_ms"])
+    kind = "a curve of deadlines" if learnt["smooth"] else f"{count} class{'es' * (count > 1)}"
+    return (
+        f"optimal learnt as it went, in {learnt['plans']:,} plans. The last was for {kind}, "
+        f"{format_rate(learnt['rate_per_s'])} and a mean hold of "
+        f"{format_duration(learnt['mean_hold_s'])}."
+    )

@@ -1,23 +1,27 @@
 """Requests put to the service's own allocator, with a clock that jumps from one to the next."""
 
 import csv
+import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
 from heapq import heappop, heappush
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
 from broker.allocator.allocator import Allocator
-from broker.allocator.commands import Configure, FromGateway
+from broker.allocator.commands import Configure, FromGateway, Review
+from broker.allocator.conditions import Conditions
 from broker.allocator.events import LeaseGranted
 from broker.allocator.records import Decline
+from broker.config.market import market_of
 from broker.config.model import RegionConfig
 from broker.sheets.text import without_formulas
 from fogwire.messages import Allocate, Release
 from loadgen.output.files import writing
+from loadgen.simulation.replanning import Replanning
 from loadgen.traffic.traffic import Traffic
 from policy import Plan
 from policy.strategies import DECLINED, Requests, Sales
@@ -25,28 +29,35 @@ from policy.strategies import DECLINED, Requests, Sales
 _PROGRESS_EVERY = 10_000
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Decisions:
     requests: Requests
     sales: Sales
     reasons: list[str]
     """Empty for a grant."""
+    last_plan: Plan
+    heard: dict[str, Any]
+    """The learner's report at the end, with the number of `plans` that there were."""
 
 
 class VirtualRegion:
-    """Its gateways renew in time and release at `max_hold`, and are too many to meet a quota."""
+    """Its gateways renew in time and release at `max_hold`, and are too many to meet a quota.
 
-    def __init__(self, region: RegionConfig, plan: Plan) -> None:
+    With a plan it keeps to that. With none it learns its demand, afresh in each run.
+    """
+
+    def __init__(self, region: RegionConfig, plan: Plan | None) -> None:
         self._max_hold_s = region.max_hold_s or np.inf
         self._indices = {(vmi.node, vmi.name): index for index, vmi in enumerate(region.vmis)}
-        untimed = replace(
+        self._region = replace(
             region,
             window_start=0.0,
             lease_ttl_s=None,
             max_hold_s=None,
             max_leases_per_gateway=None,
         )
-        self._configure, self._market = Configure(untimed, plan), plan.market
+        self._plan = plan
+        self._market = plan.market if plan else market_of(Conditions(self._region).wanted())
 
     def requests(self, traffic: Traffic) -> Requests:
         # Rounded, so that a lease from 0.1 s for 0.2 s is over when a request comes at 0.3 s.
@@ -56,7 +67,12 @@ class VirtualRegion:
     def decide(self, requests: Requests, advance: Callable[[float], None]) -> Decisions:
         """Start with every VMI free. `advance` is told each further share that is decided."""
         lease_ids = map(str, count())
-        allocator = Allocator(self._configure, 0.0, new_lease_id=lease_ids.__next__)
+        conditions, replanning = Conditions(self._region), Replanning()
+        wanted, changes, review = conditions.wanted(), conditions.changes, Review()
+        plan = self._plan or replanning.plan_for(wanted, 0)
+        allocator = Allocator(
+            Configure(wanted, plan), 0.0, new_lease_id=lease_ids.__next__, conditions=conditions
+        )
         sales, reasons = Sales.none(len(requests)), [""] * len(requests)
         ends: list[tuple[float, str]] = []
         for request, (now, deadline_ms, end_s) in enumerate(
@@ -76,10 +92,18 @@ class VirtualRegion:
                     heappush(ends, (end_s, lease.lease_id))
                 elif isinstance(event, Decline):
                     reasons[request] = event.reason
+            allocator.handle(review, now)
+            if conditions.changes != changes and self._plan is None:
+                wanted, changes = conditions.wanted(), conditions.changes
+                plan = replanning.plan_for(wanted, request + 1)
+                allocator.handle(Configure(wanted, plan), now)
             if (request + 1) % _PROGRESS_EVERY == 0:
                 advance(_PROGRESS_EVERY / len(requests))
         advance(len(requests) % _PROGRESS_EVERY / len(requests) if len(requests) else 1.0)
-        return Decisions(requests, sales, reasons)
+        heard = conditions.learner.report() | {"plans": replanning.plans or 1}
+        if self._plan is None:
+            requests = dataclasses.replace(requests, market=plan.market)
+        return Decisions(requests, sales, reasons, plan, heard)
 
 
 def write_decisions(path: Path, region: RegionConfig, decisions: Decisions) -> None:

@@ -18,7 +18,7 @@ DISTRIBUTIONS = (
 )
 
 
-def random_market(rng, policy, deadlines):
+def random_market(rng, policy, deadlines, objective="revenue"):
     """Some have equal speeds, some a delay exactly on a class, and some more VMIs than tiers."""
     eta = float(rng.choice([1, 1, 1.5, 3]))
     vmis = int(rng.choice([1, 2, 5, 12, 40, 300]))
@@ -27,6 +27,8 @@ def random_market(rng, policy, deadlines):
         delays_ms = np.ceil(delays_ms * 4) / 4
     if rng.random() < 0.4:
         demand = Demand.classes(rng.choice([0.25, 0.5, 1, 2, 5, 20], 4), rng.random(4), eta)
+    elif rng.random() < 0.25:
+        demand = Demand.curve(rng.lognormal(0.5, 1, 5), [0, *rng.random(4)], eta)
     else:
         name, keywords = DISTRIBUTIONS[rng.integers(len(DISTRIBUTIONS))]
         demand = Demand.distribution(name, **keywords)
@@ -39,6 +41,7 @@ def random_market(rng, policy, deadlines):
         deadlines=deadlines,
         eta=eta,
         price_scale=float(rng.choice([1, 250])),
+        objective=objective,
         window_s=1.0,
         mean_hold_s=0.3 if policy == "steady" or rng.random() < 0.3 else None,
     )
@@ -68,6 +71,7 @@ def random_state(rng, market, stock):
 def boundary_deadlines(rng, market, menu):
     """Deadlines from the demand, and on and beside the points where an answer changes."""
     edges = [row.max_deadline_ms for row in menu] + [market.delays_ms[row.index] for row in menu]
+    edges = [edge for edge in edges if edge < np.inf]
     edges = np.concatenate((rng.permutation(edges)[:20], market.demand.deadlines_ms))
     drawn = market.demand.sample(rng, 20) ** -market.eta
     return np.concatenate((drawn, edges, edges * 1.0001, edges / 1.0001, [1e-6, 1e9])).tolist()

@@ -7,19 +7,19 @@ from policy import Demand, Market, Offer, Plan
 from tests.policy.markets import boundary_deadlines, random_market, random_state, random_stocks
 
 KINDS = [(policy, deadlines) for policy in ("window", "steady") for deadlines in ("soft", "hard")]
+OBJECTIVES = ("revenue", "revenue", "revenue", "qoe", "qoe")
 
 
 @pytest.fixture(
     scope="module",
-    params=[(*kind, seed) for kind in KINDS for seed in range(4)],
+    params=[(*kind, *each) for kind in KINDS for each in enumerate(OBJECTIVES)],
     ids=lambda param: "-".join(map(str, param)),
 )
 def markets(request):
-    policy, deadlines, seed = request.param
+    policy, deadlines, seed, objective = request.param
     rng = np.random.default_rng([seed, KINDS.index((policy, deadlines))])
-    markets = [
-        random_market(rng, policy, deadlines) for _ in range(25 if deadlines == "hard" else 8)
-    ]
+    count = 25 if deadlines == "hard" else 8
+    markets = [random_market(rng, policy, deadlines, objective) for _ in range(count)]
     return [(market, random_stocks(rng, market)) for market in markets]
 
 
@@ -59,6 +59,24 @@ def test_no_false_deadline_gets_a_better_deal(states):
         assert [truthful_gain(market, each) for each in answers] == pytest.approx(best, 1e-12, 1e-9)
 
 
+def test_no_false_deadline_gets_a_cheaper_vmi_that_is_fast_enough_than_preferring_price(states):
+    for market, stock, elapsed_s, asked, leased, down in states:
+        # A cutoff on a VMI's own quality may round to just under its delay.
+        cutoffs_ms = {min(row.max_deadline_ms, 1e300) for row in stock.menu(elapsed_s)}
+        cutoffs_ms.update(market.delays_ms)
+        stated = [stock.offer(deadline_ms, elapsed_s) for deadline_ms in (*asked, *cutoffs_ms)]
+        deals = {each.index: each.price for each in stated if isinstance(each, Offer)}
+        for deadline_ms in asked[::4]:
+            prices = [price for at, price in deals.items() if market.delays_ms[at] <= deadline_ms]
+            offer = stock.offer(deadline_ms, elapsed_s, "price")
+            if isinstance(offer, Offer):
+                assert market.delays_ms[offer.index] <= deadline_ms
+                assert offer.index not in leased + down
+                assert offer.price == pytest.approx(min(prices))
+            else:
+                assert not prices
+
+
 def test_an_offer_is_the_best_choice_from_the_posted_menu(states):
     for market, stock, elapsed_s, asked, *_ in states:
         posted = {row.index: row.price for row in stock.menu(elapsed_s)}
@@ -74,7 +92,8 @@ def test_an_offer_is_of_a_free_vmi_at_no_more_than_its_qoe(states):
         for deadline_ms in asked:
             if isinstance(offer := stock.offer(deadline_ms, elapsed_s), Offer):
                 assert offer.index not in leased + down
-                assert 0 < offer.price <= market.price_scale * offer.qoe
+                assert 0 <= offer.price <= market.price_scale * offer.qoe
+                assert offer.price > 0 or market.objective == "qoe"
                 assert offer.meets_deadline is (market.delays_ms[offer.index] <= deadline_ms)
                 assert offer.meets_deadline or market.deadlines == "soft"
 
