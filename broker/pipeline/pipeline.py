@@ -153,7 +153,7 @@ class Pipeline:
             tasks.append(group.create_task(self.replanner.run(state.config, state.inventory.plan)))
             while not self._stopping:
                 if self._must_wait():
-                    await asyncio.sleep(0.01)
+                    await asyncio.sleep(0.02)
                     continue
                 await self._step(self.inbox.take())
                 # Let the answers leave before the next batch is decided.

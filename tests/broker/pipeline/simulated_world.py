@@ -4,13 +4,14 @@ import asyncio
 import random
 import selectors
 from collections import deque
+from functools import partial
 
 from broker.journal.database import JournalUnavailableError
 from broker.journal.sqlite import SqliteDatabase
 from broker.planning.planner import Planner
 from broker.planning.plans import build_quick_plan
 from fogwire.errors import LinkError
-from fogwire.link import Delivery, Link
+from fogwire.link import Delivery, Link, Trouble
 from tests.broker.allocator.harness import START
 
 _BUILT = {}
@@ -83,11 +84,13 @@ class SlowPlanner(Planner):
 
     async def _search(self, configs):
         await asyncio.sleep(self._world.random.uniform(0, 5))
-        return [build_quick_plan(config) for config in configs]
+        return [await self._build(partial(build_quick_plan, config)) for config in configs]
 
     async def _build(self, build):
         await asyncio.sleep(self._world.random.choice([0.001, 0.001, 0.5]))
         key = build.func, build.args[0].plan_key(), repr(build.args[1:])
+        if len(_BUILT) > 2000:
+            _BUILT.clear()
         if key not in _BUILT:
             _BUILT[key] = build()
         return _BUILT[key]
@@ -157,12 +160,37 @@ class FlakyLink(Link):
         self.transport = server.transport
         self._server, self._process, self._world = server, process, process.world
         self._arriving = deque()
+        self._hidden = None
+        """What waits behind another client's open transaction, while there is one."""
 
     def deliver(self, deliveries):
-        if self.failure is None:
+        if self.transport == "kafka" and not self.trouble and self._hidden is None:
+            self._perhaps_open_a_transaction()
+        if self._hidden is not None:
+            self._hidden += deliveries
+        elif self.failure is None:
             self._unread += deliveries
             self.heard_at = self._world.loop.time()
             self._notify()
+
+    def _perhaps_open_a_transaction(self):
+        world = self._world
+        if not world.strikes("an open transaction", 0.002):
+            return
+        self._hidden, length_s = [], world.random.uniform(0.1, 9)
+        if length_s > 1:
+            trouble = Trouble("cannot_hear", "an open transaction", world.loop.time())
+            world.loop.call_later(1, self._report, trouble)
+        world.loop.call_later(length_s, self._end_the_transaction)
+
+    def _end_the_transaction(self):
+        hidden, self._hidden = self._hidden, None
+        self.deliver(hidden)
+        self._report(None)
+
+    def _report(self, trouble):
+        if self.failure is None:
+            self._set_trouble(trouble)
 
     def acknowledge(self, deliveries):
         for delivery in deliveries:
@@ -171,10 +199,11 @@ class FlakyLink(Link):
                 self._server.acknowledged.add(delivery.receipt)
 
     async def catch_up(self):
+        began = self._world.loop.time()
         await asyncio.sleep(0.001)
-        await self._until(lambda: not self._unread)
+        await self._until(lambda: self._hidden is None and not self._unread)
         self.heard_at = self._world.loop.time()
-        return 0.001
+        return self.heard_at - began
 
     async def _open(self):
         self._process.reach("while connecting")
@@ -197,10 +226,23 @@ class FlakyLink(Link):
             self._world.loop.call_later(0.002, self._arrive)
 
     def _arrive(self):
-        if self._world.strikes("lost connection", 0.005):
+        world = self._world
+        if self.failure is not None or self._process.crashed:
+            return
+        if self.trouble and self.trouble.kind == "cannot_answer":
+            world.loop.call_later(0.5, self._arrive)
+        elif world.strikes("lost connection", 0.005):
             self._fail(LinkError("lost"))
-        if self.failure is None and not self._process.crashed:
-            self._server.on_publish(self.transport, *self._arriving.popleft())
+        elif self._hidden is None and world.strikes("no right to write", 0.0005):
+            self._report(Trouble("cannot_answer", "no right to write", world.loop.time()))
+            world.loop.call_later(world.random.uniform(1, 9), self._report, None)
+            self._arrive()
+        else:
+            letter = self._arriving.popleft()
+            if letter[0].channel == "cloud" and world.strikes("a message too large", 0.1):
+                self.on_refusal(letter, "too large")
+            else:
+                self._server.on_publish(self.transport, *letter)
             self.confirmed += 1
             self._notify()
 

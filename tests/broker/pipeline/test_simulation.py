@@ -1,12 +1,13 @@
-"""The service under crashes, repeats, reordering and clock jumps, in virtual time.
+"""The service in virtual time, under crashes, repeats, clock jumps and a changing fleet.
 
-For a longer run: SIMULATION_SEEDS=2000 pytest tests/broker/pipeline/test_simulation.py
+`make soak` runs many more seeds, and SIMULATION_SEEDS says how many.
 A failure names its seed, and that seed fails the same way again.
 """
 
 import asyncio
 import contextlib
 import json
+import math
 import os
 import sqlite3
 from collections import defaultdict
@@ -18,7 +19,10 @@ import structlog
 from msgspec.structs import replace
 
 from broker.accounting import audit as auditing
-from broker.allocator.commands import Reload
+from broker.allocator.commands import FromNode, Reload
+from broker.allocator.events import LeaseGranted
+from broker.allocator.records import Announcement
+from broker.config.model import Billing, DemandConfig
 from broker.journal.connect import database_at
 from broker.journal.database import JournalUnavailableError, NotOwnerError
 from broker.journal.journal import Journal
@@ -39,8 +43,15 @@ from tests.broker.pipeline.simulated_world import (
     World,
 )
 
-SEEDS = int(os.environ.get("SIMULATION_SEEDS", "12"))
-STORM_S, CALM_S, TTL_S = 90, 40, 4.0
+QUICK_SEEDS, SOAK_SEEDS = 12, int(os.environ.get("SIMULATION_SEEDS", "20000"))
+LONG_STORM_S, SHORT_STORM_S, CALM_S, TTL_S = 90, 15, 40, 4.0
+WILLS = ("now", "replaced")
+CLASSES = {"rates_per_s": (1.0,), "mean_hold_s": 2.0, "deadlines_ms": (0.7,), "weights": (1.0,)}
+OPEN_FLEET = {
+    **{"open_fleet": True, "node_forget_s": 8.0, "policy": "steady", "window_s": None},
+    **{"deadlines": "hard", "demand": DemandConfig(**CLASSES), "cloud_fallback": True},
+}
+LEARNING_AND_BILLING = {"demand": DemandConfig(learn=True), "billing": Billing("EUR", 60.0, 1.0)}
 QUIET = structlog.wrap_logger(structlog.testing.ReturnLogger())
 
 
@@ -49,12 +60,21 @@ class Simulation:
         self.world = World(seed)
         self.random = self.world.random
         self.path = path
+        # Many short storms try more orders of faults than a few long ones do in the same time.
+        self.storm_s = LONG_STORM_S if seed < QUICK_SEEDS or seed % 50 < 2 else SHORT_STORM_S
         self.servers = {t: Server(self.world, t, self.hear) for t in TRANSPORTS}
         self.settings = {"lease_ttl_s": TTL_S, "node_grace_s": 2.0}
         self.settings["policy"] = self.random.choice(["window", "steady"])
+        if seed % 2:
+            self.settings |= OPEN_FLEET
+        if seed % 200 == 7:
+            self.settings |= LEARNING_AND_BILLING
+        self.forgotten_before = defaultdict(int)
+        self.too_slow = set()
+        """The leases that were granted on a VMI whose last delay read was over the deadline."""
         self.answers = defaultdict(list)
         self.orders = defaultdict(dict)
-        self.asked, self.renewing = set(), set()
+        self.asked, self.renewing, self.shed = set(), set(), set()
         self.lives, self.pipeline = [], None
         self.faults = []
 
@@ -65,15 +85,28 @@ class Simulation:
             self.journal.row_factory = sqlite3.Row
             async with asyncio.TaskGroup() as self.tasks:
                 self.supervisor = self.tasks.create_task(self.keep_a_service_running())
-                while self.world.loop.time() < STORM_S:
-                    self.tasks.create_task(self.be_an_application(str(len(self.asked))))
+                applications = []
+                while self.world.loop.time() < self.storm_s:
+                    name = str(len(applications))
+                    applications.append(self.tasks.create_task(self.be_an_application(name)))
                     self.make_trouble()
                     await asyncio.sleep(self.random.expovariate(3))
                 self.world.stormy = False
-                await asyncio.sleep(CALM_S)
+                for _ in range(CALM_S):
+                    await asyncio.sleep(1)
+                    if all(task.done() for task in applications) and self.is_at_rest():
+                        break
                 for task in (self.supervisor, *self.lives):
                     task.cancel()
             return [dict(row) for row in self.journal.execute("SELECT * FROM fog_leases")]
+
+    def is_at_rest(self):
+        [(busy,)] = self.journal.execute(
+            "SELECT (SELECT count(*) FROM fog_leases WHERE end_serial IS NULL)"
+            " + (SELECT count(*) FROM fog_outbox)"
+        )
+        servers = self.servers.values()
+        return not busy and all(len(each.acknowledged) == len(each.log) for each in servers)
 
     async def keep_a_service_running(self):
         while True:
@@ -103,6 +136,7 @@ class Simulation:
                 claim = await journal.claim("plant")
                 written = replace(REGION, **self.settings)
                 self.pipeline = await Pipeline.resume(shared, written, claim, Totals(QUIET), QUIET)
+                self.watch(self.pipeline.allocator)
                 await self.pipeline.run()
             except* (CrashError, NotOwnerError, JournalUnavailableError):
                 pass
@@ -110,8 +144,65 @@ class Simulation:
                 process.crashed = True
                 await journal.settle()
 
+    def watch(self, allocator):
+        """Check each grant against the wall clock, and against what its node last announced."""
+        handle, delays_ms = allocator.handle, self.surely_read()
+
+        def watched(command, now):
+            events = handle(command, now)
+            if type(command) is FromNode and getattr(command.message, "vmis", None):
+                vmis = command.message.vmis
+                delays_ms[command.node] = {name: vmi.processing_ms for name, vmi in vmis.items()}
+            for lease in (event.lease for event in events if type(event) is LeaseGranted):
+                if abs(lease.granted_at - self.world.wall()) > 0.06:
+                    self.faults.append(f"not the wall clock's time: {lease}")
+                if lease.node in delays_ms:
+                    read_ms = delays_ms[lease.node].get(lease.vmi, math.inf)
+                    if not read_ms <= lease.delay_ms <= lease.deadline_ms:
+                        self.too_slow.add(lease.lease_id)
+            for event in events:
+                if type(event) is Announcement and event.body == "null":
+                    self.world.seen.add("forgotten node")
+                    self.forgotten_before[event.node] = len(self.servers["mqtt"].log)
+                    delays_ms.pop(event.node, None)
+            return events
+
+        allocator.handle = watched
+
+    def surely_read(self):
+        """The least delays that a new owner may believe: its forerunner may have read on."""
+        server, delays_ms = self.servers["mqtt"], {}
+        for delivery in server.log:
+            node = delivery.address.name
+            if b"vmis" not in delivery.payload or delivery.receipt < self.forgotten_before[node]:
+                continue
+            vmis = {n: v["processing_ms"] for n, v in json.loads(delivery.payload)["vmis"].items()}
+            if delivery.receipt in server.acknowledged:
+                delays_ms[node] = vmis
+            elif node in delays_ms:
+                for name, delay_ms in vmis.items():
+                    delays_ms[node][name] = min(delay_ms, delays_ms[node].get(name, math.inf))
+        return delays_ms
+
+    def change_the_fleet(self):
+        world, node = self.world, self.random.choice(["near", "new"])
+        if world.strikes("announcement", 0.06):
+            delays_ms = self.random.choice([(0.2, 0.4), (0.2, 0.4), (0.205, 0.39), (0.2,)])
+            if world.strikes("slowdown", 0.3):
+                delays_ms = (0.6, 0.4)
+            vmis = {name: {"processing_ms": ms} for name, ms in zip("ab", delays_ms, strict=False)}
+            self.send("mqtt", "status", node, type="up", rtt_ms=0, vmis=vmis, connection="now")
+        if world.strikes("cordon", 0.04):
+            self.send(
+                "mqtt", "status", node, type=self.random.choice(["cordon", *["uncordon"] * 3])
+            )
+        if world.strikes("last will", 0.02):
+            self.send("mqtt", "status", node, type="down", connection=self.random.choice(WILLS))
+
     def make_trouble(self):
         world, node = self.world, self.random.choice(["near", "far"])
+        if "open_fleet" in self.settings:
+            self.change_the_fleet()
         if world.strikes("clock jump", 0.02):
             world.wall_offset += self.random.choice([-3600, -5, 5, 3600])
         if world.strikes("node news", 0.1):
@@ -151,10 +242,14 @@ class Simulation:
 
     def hear(self, transport, address, payload):
         message = json.loads(payload)
+        if message.get("reason") == "overloaded":
+            self.world.seen.add("shed")
+            self.shed.add((transport, address.name, message["request_id"]))
+            return
         if address.channel == "nodes":
             if self.orders[address.name].setdefault(message["seq"], message) != message:
                 self.faults.append(f"two messages share a seq: {message}")
-        elif "request_id" in message:
+        elif address.channel == "decisions" and "request_id" in message:
             self.answers[transport, address.name, message["request_id"]].append(message)
         recorded = {
             "granted": "fog_leases WHERE lease_id = :lease_id AND price = :price",
@@ -181,7 +276,7 @@ def check_gateways(simulation, ledger):
     told = {}
     for key in simulation.asked:
         answers = simulation.answers[key]
-        assert answers, f"{key} was never answered"
+        assert answers or key in simulation.shed, f"{key} was never answered"
         decisions = [a for a in answers if a["type"] in ("granted", "declined")]
         assert all(decision == decisions[0] for decision in decisions), answers
         if decisions and decisions[0]["type"] == "granted":
@@ -195,6 +290,7 @@ def check_leases(simulation, ledger):
         r for r in ledger if r["end_reason"] == "expired" and r["lease_id"] in simulation.renewing
     ]
     assert not lost, "a holder that kept renewing paid for our outage"
+    assert not simulation.too_slow & {row["lease_id"] for row in ledger}, "relied on an old delay"
     by_vmi = defaultdict(list)
     for row in ledger:
         by_vmi[row["node"], row["vmi"]].append(row)
@@ -206,8 +302,9 @@ def check_nodes(simulation, ledger):
     assigned = set()
     for orders in simulation.orders.values():
         held = {}
-        for seq in range(1, len(orders) + 1):
-            order = orders[seq]
+        if "open_fleet" not in simulation.settings:
+            assert max(orders) == len(orders), "a message to a node was lost"
+        for _, order in sorted(orders.items()):
             if order["type"] == "assign":
                 assert held.setdefault(order["vmi"], order["lease_id"]) == order["lease_id"]
                 assigned.add(order["lease_id"])
@@ -224,19 +321,39 @@ async def audit(path):
         return (await auditing.audit(database))["plant"]
 
 
-@pytest.mark.parametrize("seed", range(SEEDS))
-def test_the_promises_hold(seed, tmp_path):
-    simulation, ledger = simulate(seed, tmp_path / "journal.db")
+def check_seed(seed, path):
+    simulation, ledger = simulate(seed, path)
     assert simulation.faults == []
     for check in (check_gateways, check_leases, check_nodes):
         check(simulation, ledger)
-    assert asyncio.run(audit(tmp_path / "journal.db")).differences == []
+    assert asyncio.run(audit(path)).differences == []
+
+
+@pytest.mark.parametrize("seed", range(QUICK_SEEDS))
+def test_the_promises_hold(seed, tmp_path):
+    check_seed(seed, tmp_path / "journal.db")
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("first", range(0, SOAK_SEEDS, 250))
+def test_the_promises_hold_for_many_seeds(first, tmp_path):
+    for seed in range(first, min(first + 250, SOAK_SEEDS)):
+        try:
+            check_seed(seed, tmp_path / f"{seed}.db")
+        except Exception as error:
+            error.add_note(f"seed {seed}")
+            raise
+        for file in tmp_path.iterdir():
+            file.unlink()
 
 
 def test_a_seed_repeats_itself_and_every_fault_strikes(tmp_path):
-    runs = [simulate(seed, tmp_path / f"{n}.db") for n, seed in enumerate([0, 0, 1, 2, 3, 4, 5])]
+    runs = [simulate(seed, tmp_path / f"{n}.db") for n, seed in enumerate([1, 1, 0, 2, 3, 5, 9])]
     assert runs[0][1] == runs[1][1] != runs[2][1]
     assert all(len(ledger) > 10 for _, ledger in runs)
     struck = set().union(*(simulation.world.seen for simulation, _ in runs))
     crashes = ["before commit", "after commit", "before a publication", "before an acknowledgement"]
-    assert struck >= {f"crash {point}" for point in crashes} | {"a second owner", "clock jump"}
+    assert struck >= {f"crash {point}" for point in crashes} | {
+        *("a second owner", "clock jump", "slowdown", "cordon", "last will", "forgotten node"),
+        *("an open transaction", "no right to write", "a message too large", "shed"),
+    }
