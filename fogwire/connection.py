@@ -44,14 +44,14 @@ class Connection:
     def __init__(
         self,
         server: Server,
-        terms: Terms,
+        terms: Terms | Callable[[], Terms],
         *,
         on_deliveries: Callable[[list[Delivery]], None],
         on_connect: Callable[[], None] = lambda: None,
     ) -> None:
         self.server = server
         self.link: Link | None = None
-        self._terms = terms
+        self._next_terms = terms if callable(terms) else lambda: terms
         self._on_deliveries = on_deliveries
         self._on_connect = on_connect
         self.task: asyncio.Task[None]
@@ -96,7 +96,7 @@ class Connection:
         pause_s = _FIRST_PAUSE_S
         while True:
             try:
-                async with link_to(self.server, self._terms) as self.link:
+                async with link_to(self.server, self._next_terms()) as self.link:
                     if opened.done():
                         _log.info("connected to %s again", self.server)
                     else:

@@ -10,6 +10,7 @@ class Holdings:
     def __init__(self) -> None:
         self.leases: dict[str, Holding] = {}
         self.wants_sync = True
+        self.cordoned = False
         self._seq: int | None = None
         self._doubts_own_count = False
 
@@ -36,7 +37,7 @@ class Holdings:
             if sync.seq < self._seq or wanted.keys() != self.leases.keys():
                 self.wants_sync = self._doubts_own_count = True
             return []
-        self._seq = sync.seq
+        self._seq, self.cordoned = sync.seq, sync.cordoned
         self.wants_sync = self._doubts_own_count = False
         held = self.leases
         self.leases = {lease_id: held.get(lease_id, new) for lease_id, new in wanted.items()}

@@ -13,10 +13,10 @@ from broker.sheets.header import Column
 from broker.sheets.numbers import favoured_decimal, read_durations
 from broker.sheets.sheet import open_sheet
 from broker.sheets.text import has_undecoded_bytes, quoted
+from fogwire.announcement import objection_to_vmi
 
 MIN_DELAY_MS = 1e-6
 MAX_DELAY_MS = 1e9
-MAX_ADDRESS = 256
 FLEET_KEYS = ("nodes", "fleet", "fleet_encoding", "fleet_decimal", "other_delay_ms")
 NODE_KEYS = ("rtt_ms", "vmis")
 VMI_KEYS = ("processing_ms", "address")
@@ -72,15 +72,13 @@ def read_vmis(region: Section, other_ms: float, *, open_fleet: bool) -> tuple[Vm
 
 def check_vmi(name: str, delay_ms: float, address: str | None) -> None:
     """The limits on a VMI, whether it is configured or announced."""
-    if not (1 <= len(name) <= 64 and name.isprintable()):
-        raise BadInputError(f"{quoted(name)} cannot name a VMI: use 1 to 64 printable characters")
+    if cause := objection_to_vmi(name, address):
+        raise BadInputError(cause)
     if not MIN_DELAY_MS <= delay_ms <= MAX_DELAY_MS:
         raise BadInputError(
             f"the VMI's whole delay must be between {MIN_DELAY_MS:g} and {MAX_DELAY_MS:g} ms, "
             f"not {delay_ms:g}"
         )
-    if address is not None and not (len(address) <= MAX_ADDRESS and address.isprintable()):
-        raise BadInputError(f"the address must be at most {MAX_ADDRESS} printable characters")
 
 
 def whole_delay_ms(*parts_ms: float) -> float:

@@ -1,9 +1,12 @@
 import asyncio
+import contextlib
+import json
 import sys
 
 import pytest
 
-from fogwire import Gateway, Node
+from fogwire import Gateway, Node, SettingsError
+from fogwire.tap import tap
 from tests.fogwire.region import GRANTED_MS, FakeBroker, Served, address_of
 from tests.servers.machine import CHECKOUT
 from tests.servers.mosquitto import Mosquitto
@@ -103,7 +106,9 @@ async def test_heartbeats_go_on_while_a_callback_is_busy(mosquitto):
         fake.say("nodes", "edge-1", type="sync", seq=1, leases=[lease])
         await busy.wait()
         before = len(fake.heard)
-        await eventually_async(lambda: fake.heard[before:].count({"type": "up"}) >= 5)
+        await eventually_async(
+            lambda: sum(each["type"] == "up" for each in fake.heard[before:]) >= 5
+        )
 
 
 async def test_a_gap_is_followed_by_a_request_for_a_sync(mosquitto):
@@ -132,3 +137,120 @@ async def test_after_a_restart_of_the_mqtt_server_a_node_holds_the_live_leases(p
         new = await gateway.allocate(GRANTED_MS)
         await gateway.release(old.lease_id)
         await eventually_async(lambda: list(node.leases) == [new.lease_id])
+
+
+@pytest.mark.soak
+async def test_after_a_restart_of_kafka_a_node_holds_the_live_leases(kafka, tmp_path):
+    address = f"kafka://{kafka.address}"
+    async with (
+        Served(tmp_path, address) as region,
+        Node(address, region.name, "edge-1") as node,
+        Gateway(address, region.name, "robot", timeout_s=120) as gateway,
+    ):
+        old = await gateway.allocate(GRANTED_MS)
+        await eventually_async(lambda: node.leases)
+        kafka.kill()
+        await asyncio.to_thread(kafka.start)
+        new = await gateway.allocate(GRANTED_MS)
+        await gateway.release(old.lease_id)
+        await eventually_async(lambda: list(node.leases) == [new.lease_id], timeout_s=90)
+
+
+@pytest.mark.parametrize("transport", ["mqtt", "kafka"])
+async def test_what_a_node_announces_is_sold_with_its_address(transport, request, tmp_path):
+    address = address_of(request, transport)
+    vmis = {"fast": {"processing_ms": 0.01, "address": "http://new:1"}, "slow": 5}
+    async with (
+        Served(tmp_path, address, settings="open_fleet = true") as region,
+        Node(address, region.name, "new", rtt_ms=0.01, vmis=vmis) as node,
+        Gateway(address, region.name, "robot", timeout_s=60) as gateway,
+    ):
+        await eventually_async(lambda: "new" in region.state.inventory.fleet)
+        granted = await gateway.allocate(GRANTED_MS)
+        assert (granted.node, granted.vmi, granted.address) == ("new", "fast", "http://new:1")
+        node.announce(rtt_ms=1)
+        measured_ms = region.state.conditions.fleet.measured_ms
+        await eventually_async(lambda: measured_ms("new") == {"fast": 1.01, "slow": 6})
+
+
+@pytest.mark.parametrize(
+    ("announcement", "cause"),
+    [
+        ({"rtt_ms": float("nan")}, "rtt_ms"),
+        ({"vmis": {"a": -1}}, "VMI 'a'.*processing_ms"),
+        ({"vmis": {"a": {"processing_ms": 1, "adress": "x"}}}, "adress"),
+        ({"vmis": {"a\n": 1}}, "cannot name a VMI"),
+        ({"vmis": dict.fromkeys(map(str, range(3000)), 1)}, "the limit is 65,536"),
+    ],
+)
+def test_an_announcement_that_the_broker_would_refuse_raises(announcement, cause):
+    with pytest.raises(SettingsError, match=cause):
+        Node("mqtt://127.0.0.1:1", "plant", "edge-1", **announcement)
+
+
+async def test_a_node_knows_of_its_cordon(mosquitto, region):
+    async with (
+        FakeBroker(mosquitto.url) as operator,
+        Node(mosquitto.url, region.name, "edge-1") as node,
+    ):
+        operator.name = region.name
+        await node.wait_synced()
+        assert not node.cordoned
+        operator.say("status", "edge-1", type="cordon")
+        await eventually_async(lambda: node.cordoned)
+        operator.say("status", "edge-1", type="uncordon")
+        await eventually_async(lambda: not node.cordoned)
+
+
+class Relay:
+    """Passes connections on to a server, and can lose the client's side of one alone."""
+
+    def __init__(self, host, port):
+        self._server = host, port
+        self.sides = []
+
+    async def __aenter__(self):
+        self._listener = await asyncio.start_server(self._pass_on, "127.0.0.1", 0)
+        self.url = f"mqtt://127.0.0.1:{self._listener.sockets[0].getsockname()[1]}"
+        return self
+
+    async def __aexit__(self, *_):
+        self._listener.close()
+        for pair in self.sides:
+            for side in pair:
+                side.close()
+
+    async def _pass_on(self, from_client, to_client):
+        async def copy(reader, writer):
+            with contextlib.suppress(OSError):
+                while data := await reader.read(65536):
+                    writer.write(data)
+
+        from_server, to_server = await asyncio.open_connection(*self._server)
+        self.sides.append((to_client, to_server))
+        await asyncio.gather(copy(from_client, to_server), copy(from_server, to_client))
+
+
+async def test_the_will_of_a_replaced_connection_does_no_harm(mosquitto, region):
+    said = []
+
+    def types():
+        return [json.loads(each.payload)["type"] for each in said]
+
+    async with (
+        Relay(mosquitto.host, mosquitto.port) as relay,
+        tap(mosquitto.url, region.name, ["status"], said.extend),
+        Node(relay.url, region.name, "edge-1", heartbeat_s=600, vmis={"a": 1}) as node,
+    ):
+        await node.wait_synced()
+        to_client, to_server = relay.sides[0]
+        to_client.close()
+        await eventually_async(lambda: types().count("sync") == 2)
+        ups = [json.loads(each.payload) for each in said if b'"up"' in each.payload]
+        assert [up["vmis"] for up in ups] == [{"a": {"processing_ms": 1}}] * 2
+        to_server.close()
+        await eventually_async(lambda: "down" in types())
+        # The broker answers this after it has read the will.
+        async with Gateway(mosquitto.url, region.name, "robot", timeout_s=60) as gateway:
+            assert (await gateway.quote(GRANTED_MS)).node == "edge-1"
+        assert region.state.nodes["edge-1"].state == "up"
