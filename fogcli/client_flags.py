@@ -32,8 +32,10 @@ def addresses(mqtt: str | None, kafka: str | None) -> dict[Literal["mqtt", "kafk
     if mqtt or not kafka:
         url = (mqtt or DEFAULT_MQTT).strip()
         named["mqtt"] = url if "://" in url else f"mqtt://{url}"
-        if not named["mqtt"].startswith(("mqtt://", "mqtts://")):
-            raise BadInputError("--mqtt must look like mqtt://host:1883 or mqtts://host:8883")
+        if not named["mqtt"].lower().startswith(("mqtt://", "mqtts://", "ws://", "wss://")):
+            raise BadInputError(
+                "--mqtt must look like mqtt://host:1883, mqtts://host:8883 or wss://host/mqtt"
+            )
     if kafka:
         named["kafka"] = f"kafka://{kafka.strip().removeprefix('kafka://')}"
     return named

@@ -19,7 +19,7 @@ Mqtt = Annotated[
         "--mqtt",
         envvar="FOGBROKER_MQTT",
         metavar="URL",
-        help="The MQTT server, as mqtt://host:1883 or mqtts://host:8883.",
+        help="The MQTT server, as mqtt://host:1883, mqtts://host:8883 or wss://host/mqtt.",
     ),
 ]
 Kafka = Annotated[

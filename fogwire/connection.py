@@ -11,7 +11,7 @@ from typing import Self
 from fogwire.connect import link_to
 from fogwire.errors import LinkError, LinkRefusedError, SettingsError
 from fogwire.link import Delivery, Letter, Link, Terms
-from fogwire.servers import KafkaServer, MqttServer, Server
+from fogwire.servers import MQTT_PORTS, KafkaServer, MqttServer, Server
 
 _FIRST_PAUSE_S = 0.1
 _LONGEST_PAUSE_S = 2.0
@@ -21,18 +21,20 @@ _log = logging.getLogger("fogwire")
 
 
 def server_at(address: str | Server, topic_prefix: str | None = None) -> Server:
-    """Read `mqtt://`, `mqtts://` or `kafka://`, with the other settings in the environment.
+    """Read `mqtt://`, `mqtts://`, `ws://`, `wss://` or `kafka://`, and the environment.
 
     `topic_prefix` overrides that of the environment, or of a server that is given.
     """
     if not isinstance(address, str):
         return dataclasses.replace(address, topic_prefix=topic_prefix or address.topic_prefix)
-    scheme = address.strip().partition("://")[0]
+    scheme = address.strip().partition("://")[0].lower()
     if scheme == "kafka":
         return KafkaServer.from_address(address, topic_prefix=topic_prefix)
-    if scheme in ("mqtt", "mqtts"):
+    if scheme in MQTT_PORTS:
         return MqttServer.from_url(address, topic_prefix=topic_prefix)
-    raise SettingsError("the server's address must start with mqtt://, mqtts:// or kafka://")
+    raise SettingsError(
+        "the server's address must start with mqtt://, mqtts://, ws://, wss:// or kafka://"
+    )
 
 
 class Connection:

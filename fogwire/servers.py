@@ -1,16 +1,29 @@
 """How to reach an MQTT or Kafka server. Secrets come from the environment, or from files."""
 
 import os
+import re
 import ssl
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import ClassVar, Self
-from urllib.parse import unquote, urlsplit
+from typing import Any, ClassVar, Self
+from urllib.parse import quote, unquote, urlsplit
 
 from fogwire.errors import SettingsError
-from fogwire.topics import DEFAULT_PREFIX, Address, Transport, check_prefix
+from fogwire.topics import DEFAULT_PREFIX, Address, Transport, check_prefix, name_advice
 
+MQTT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+"""The schemes of an MQTT URL, and the port that each implies."""
+
+_MOST_IN_FLIGHT = 10_000
+"""It keeps a packet id from coming round again (at 65,535) while in use."""
+_MQTT_NUMBERS = {
+    "keepalive_s": (1, 65_535),
+    "max_in_flight": (1, _MOST_IN_FLIGHT),
+    "max_rate": (1, 1_000),
+    "max_message_bytes": (1_024, 268_435_455),
+}
+_CLIENT_ID = re.compile(r"[!-)+-~]{1,128}\*?")
 _SASL_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 _SWITCHES = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
 
@@ -29,10 +42,22 @@ class _Topics:
     def topic(self, address: Address) -> str:
         return address.topic(self.transport, self.topic_prefix)
 
+    def silence_advice(self, address: Address) -> str:
+        """What to check when nothing answers a message to this address, or is heard from it."""
+        advice = (
+            f"check that `fogbroker serve` has the region {address.region} and uses {self} "
+            f"with the topic prefix {self.topic_prefix!r}, and that the server's access list lets "
+            f"this login write {self.topic(address)} and the service read it, and likewise for "
+            "the answer"
+        )
+        if self.transport == "kafka":
+            return advice
+        return f"{advice} (Mosquitto's acl_file denies in silence){name_advice(address)}"
+
 
 @dataclass(frozen=True)
 class MqttServer(_Topics):
-    """An MQTT server, and the credentials for it."""
+    """An MQTT server, the credentials for it, and the limits that it sets."""
 
     transport: ClassVar[Transport] = "mqtt"
 
@@ -41,12 +66,35 @@ class MqttServer(_Topics):
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     tls: ssl.SSLContext | None = None
+    _: KW_ONLY
+    websocket_path: str | None = field(default=None, repr=False)
+    """With its query, which may hold a token. None for plain MQTT."""
+    client_id: str | None = None
+    """A closing '*' stands for 16 random characters."""
+    keepalive_s: int = 10
+    max_in_flight: int = _MOST_IN_FLIGHT
+    max_rate: int | None = None
+    """Messages published in a second, on one connection."""
+    max_message_bytes: int | None = None
+    will: bool = True
+    """Whether the server takes a last will."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, (least, most) in _MQTT_NUMBERS.items():
+            if (value := getattr(self, name)) is not None and not least <= value <= most:
+                raise _not_in_range(name)
+        if self.client_id is not None and not _CLIENT_ID.fullmatch(self.client_id):
+            raise SettingsError(
+                "FOGBROKER_MQTT_CLIENT_ID must be 1 to 128 ASCII characters, with no space, "
+                "and with '*' only at the end"
+            )
 
     @classmethod
     def from_url(
         cls, url: str, environ: Mapping[str, str] = os.environ, *, topic_prefix: str | None = None
     ) -> Self:
-        """Read `mqtt://host:port` or `mqtts://host:port`, and the `FOGBROKER_MQTT_*` variables."""
+        """Read an `mqtt`, `mqtts`, `ws` or `wss` URL, and the `FOGBROKER_MQTT_*` variables."""
         # The messages leave the URL out, because it may hold a password.
         try:
             parts = urlsplit(url.strip() if "://" in url else f"mqtt://{url.strip()}")
@@ -54,25 +102,35 @@ class MqttServer(_Topics):
             host = (parts.hostname or "").encode("idna").decode()
         except ValueError:
             raise SettingsError("the MQTT URL has a bad host or port") from None
-        if parts.scheme not in ("mqtt", "mqtts") or not host or port == 0:
-            raise SettingsError("the MQTT URL must look like mqtt://host:1883 or mqtts://host:8883")
-        secure = parts.scheme == "mqtts"
+        if parts.scheme not in MQTT_PORTS or not host or port == 0:
+            raise SettingsError(
+                "the MQTT URL must look like mqtt://host:1883, mqtts://host:8883, "
+                "ws://host:80/mqtt or wss://host:443/mqtt"
+            )
         username = environ.get("FOGBROKER_MQTT_USERNAME") or unquote(parts.username or "")
         password = read_secret("FOGBROKER_MQTT_PASSWORD", environ) or unquote(parts.password or "")
         if password and not username:
             raise SettingsError("an MQTT password needs FOGBROKER_MQTT_USERNAME too")
+        path = (parts.path or "/mqtt") + (f"?{parts.query}" if parts.query else "")
+        path = quote(path, safe="/?%:@!$&'()*+,;=", errors="surrogateescape")
         return cls(
             host=host,
-            port=port or (8883 if secure else 1883),
+            port=port or MQTT_PORTS[parts.scheme],
             username=username or None,
             password=password or None,
-            tls=_tls_context("FOGBROKER_MQTT", environ, secure, "an mqtts:// URL"),
+            tls=_mqtt_tls(environ, parts.scheme in ("mqtts", "wss")),
+            websocket_path=path if parts.scheme in ("ws", "wss") else None,
             topic_prefix=read_topic_prefix(topic_prefix, environ),
+            client_id=environ.get("FOGBROKER_MQTT_CLIENT_ID", "").strip() or None,
+            will=_read_switch("FOGBROKER_MQTT_WILL", environ, default=True),
+            **_mqtt_numbers(environ),
         )
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+        scheme = "mqtt" if self.websocket_path is None else "ws"
+        path = (self.websocket_path or "").partition("?")[0]
+        return f"{scheme}{'s' if self.tls else ''}://{host}:{self.port}{path}"
 
 
 @dataclass(frozen=True)
@@ -96,11 +154,9 @@ class KafkaServer(_Topics):
         topic_prefix: str | None = None,
     ) -> Self:
         """Read `host:port[,host:port...]`, and the `FOGBROKER_KAFKA_*` variables."""
-        servers = address.strip().removeprefix("kafka://").split(",")
+        servers = re.sub("(?i)^kafka://", "", address.strip()).split(",")
         bootstrap = tuple(split_address(server, "the Kafka address") for server in servers)
-        secure = _SWITCHES.get((environ.get("FOGBROKER_KAFKA_TLS") or "false").lower())
-        if secure is None:
-            raise SettingsError("FOGBROKER_KAFKA_TLS must be true or false")
+        secure = _read_switch("FOGBROKER_KAFKA_TLS", environ, default=False)
         mechanism = environ.get("FOGBROKER_KAFKA_SASL", "").upper() or None
         username = environ.get("FOGBROKER_KAFKA_USERNAME") or None
         password = read_secret("FOGBROKER_KAFKA_PASSWORD", environ)
@@ -152,6 +208,43 @@ def read_secret(variable: str, environ: Mapping[str, str] = os.environ) -> str |
         raise SettingsError(f"{variable}_FILE: cannot read {path}: {error.strerror}") from None
     except UnicodeDecodeError:
         raise SettingsError(f"{variable}_FILE: {path} is not UTF-8 text") from None
+
+
+def _read_switch(variable: str, environ: Mapping[str, str], *, default: bool) -> bool:
+    switch = _SWITCHES.get((environ.get(variable) or str(default)).strip().lower())
+    if switch is None:
+        raise SettingsError(f"{variable} must be true or false")
+    return switch
+
+
+def _mqtt_numbers(environ: Mapping[str, str]) -> dict[str, Any]:
+    numbers = {}
+    for name in _MQTT_NUMBERS:
+        if text := environ.get(f"FOGBROKER_MQTT_{name.upper()}", "").strip():
+            try:
+                numbers[name] = int(text)
+            except ValueError:
+                raise _not_in_range(name) from None
+    return numbers
+
+
+def _not_in_range(name: str) -> SettingsError:
+    least, most = _MQTT_NUMBERS[name]
+    return SettingsError(
+        f"FOGBROKER_MQTT_{name.upper()} must be a whole number from {least} to {most}"
+    )
+
+
+def _mqtt_tls(environ: Mapping[str, str], secure: bool) -> ssl.SSLContext | None:
+    switch = "an mqtts:// or wss:// URL"
+    context = _tls_context("FOGBROKER_MQTT", environ, secure, switch)
+    if protocol := environ.get("FOGBROKER_MQTT_ALPN", "").strip():
+        if context is None:
+            raise SettingsError(f"FOGBROKER_MQTT_ALPN is set but TLS is off: use {switch}")
+        if not protocol.isascii() or len(protocol) > 255:
+            raise SettingsError("FOGBROKER_MQTT_ALPN must be at most 255 ASCII characters")
+        context.set_alpn_protocols([protocol])
+    return context
 
 
 def _tls_context(

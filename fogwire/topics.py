@@ -29,6 +29,7 @@ _NON_CHARACTERS = "".join(chr(plane << 16 | low) for plane in range(17) for low 
 _FORBIDDEN = f"+#\\x00-\\x1f\\x7f-\\x9f\\ud800-\\udfff\\ufdd0-\\ufdef{_NON_CHARACTERS}"
 _GATEWAY = re.compile(f"[^/{_FORBIDDEN}]+")
 _NOT_FOR_MQTT = re.compile(f"[{_FORBIDDEN}]")
+_NOT_EVERYWHERE = {".": "RabbitMQ and NATS", " ": "NATS", ">": "NATS", "*": "RabbitMQ and NATS"}
 _NOT_FOR_KAFKA = re.compile(r"[^A-Za-z0-9._/-]")
 
 
@@ -92,6 +93,17 @@ def is_gateway_name(name: str) -> bool:
 @lru_cache(maxsize=4096)
 def _is_topic_level(name: str) -> bool:
     return _GATEWAY.fullmatch(name) is not None and len(name.encode()) <= MAX_GATEWAY_BYTES
+
+
+def name_advice(address: Address) -> str:
+    """To end an error with, if some MQTT servers cannot carry a character of this name."""
+    for character, servers in _NOT_EVERYWHERE.items():
+        if character in address.name:
+            return (
+                f". The name {address.name!r} has {character!r}, which {servers} may not carry in "
+                "a topic: letters, digits, '_', '-' and ':' work everywhere"
+            )
+    return ""
 
 
 def check_gateway_name(name: str) -> str:

@@ -4,13 +4,17 @@ import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import Any
+from hashlib import blake2b
+from typing import Any, Self
 
 from broker.pipeline.clock import Clock
 from broker.pipeline.inbox import CaughtUp, Inbox, Opened
 from broker.pipeline.outbox import Outbox
+from fogwire.connect import link_to
 from fogwire.errors import LinkError, LinkRefusedError
 from fogwire.link import Letter, Link, Terms, TroubleKind
+from fogwire.servers import MqttServer, Server
+from fogwire.topics import DEFAULT_PREFIX
 
 STALL_S = 1.0
 """A longer gap in our own work, or in a server's answer, counts as an outage."""
@@ -27,10 +31,32 @@ _STEADY_S = 5.0
 class Connector:
     """Opens the links of one transport, for every region."""
 
-    def __init__(self, link_for: Callable[[Terms], Link]) -> None:
+    def __init__(
+        self,
+        link_for: Callable[[Terms], Link],
+        topic_prefix: str = DEFAULT_PREFIX,
+        client_id: str | None = None,
+    ) -> None:
         self.link_for = link_for
+        self.topic_prefix = topic_prefix
+        self._client_id = client_id
         self.has_worked = False
         """Until it has, a refusal means that the settings are wrong, and ends the service."""
+
+    @classmethod
+    def to(cls, server: Server) -> Self:
+        client_id = server.client_id if isinstance(server, MqttServer) else None
+        return cls(partial(link_to, server), server.topic_prefix, client_id)
+
+    def mqtt_session(self, journal_id: str, region: str) -> str:
+        if self._client_id is not None:
+            return f"{self._client_id.rstrip('*-')}-{region}"
+        # Each prefix has its own session, so what waits under an earlier one stays on the server.
+        prefix = "" if self.topic_prefix == DEFAULT_PREFIX else f"/{self.topic_prefix}"
+        # Every MQTT 3.1.1 server takes 23 letters and digits.
+        return (
+            "fog" + blake2b(f"{journal_id}/{region}{prefix}".encode(), digest_size=10).hexdigest()
+        )
 
 
 class Connection:
@@ -153,8 +179,9 @@ class Connection:
     def _report_refusal(self, letter: Letter, cause: str) -> None:
         address, payload = letter
         self.refused += 1
+        is_list = payload.startswith((b'{"type":"leases"', b'{"type":"sync"'))
         self._log.error(
-            "gave up a message that the server refuses",
+            f"gave up {'a list of leases' if is_list else 'a message'} that the server refuses",
             channel=address.channel,
             to=address.name,
             bytes=len(payload),

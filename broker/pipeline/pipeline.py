@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from hashlib import blake2b
 from typing import Any
 
 from broker.allocator.allocator import Allocator, random_lease_id
@@ -84,6 +83,7 @@ class Pipeline:
         self.inbox = Inbox()
         self.recording = True
         self._journal = shared.journal
+        self._connectors = shared.connectors
         self._totals = totals
         self._clock = shared.new_clock()
         self._clock.take_up(claim.snapshot.progress)
@@ -135,8 +135,7 @@ class Pipeline:
         journal_id = self._journal.database.journal_id
         if transport == "kafka":
             return f"fogbroker.{self.region}.{journal_id}"
-        # Every MQTT 3.1.1 server takes 23 letters and digits.
-        return "fog" + blake2b(f"{journal_id}/{self.region}".encode(), digest_size=10).hexdigest()
+        return self._connectors[transport].mqtt_session(journal_id, self.region)
 
     def stop(self) -> None:
         """Finish the batch in hand and say goodbye. What still waits is left to a successor."""
@@ -240,15 +239,17 @@ class Pipeline:
             elif isinstance(item, CaughtUp):
                 intake.follow(Expire(item.link.transport, item.as_of))
             elif isinstance(item, Opened):
-                self._positions.update(item.link.first_positions)
+                # Replaced whole, which forgets the topics of an earlier prefix.
+                self._positions = dict(item.link.first_positions or self._positions)
                 if item.link.transport == self.allocator.state.node_transport:
                     intake.follow(Resync())
             else:
                 item.shed |= not self._may_sell(item.link.transport)
                 rest = intake.decide(item)
                 if item.link.transport == "kafka":
+                    prefix = self._connectors["kafka"].topic_prefix
                     for last in {d.address.channel: d for d in item.deliveries}.values():
-                        self._positions[last.address.kafka_topic] = last.receipt + 1
+                        self._positions[last.address.topic("kafka", prefix)] = last.receipt + 1
                 if intake.full:
                     self.inbox.put_back([Arrived(item.link, rest), *items[count:]])
                     return items[:count]

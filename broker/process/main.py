@@ -25,10 +25,13 @@ def serve(
     http: tuple[str, int],
     embedded_port: int | None,
     takeover_after_s: float,
+    topic_prefix: str | None,
 ) -> None:
     """Serve until SIGTERM or Ctrl-C. With no servers, start an MQTT server too."""
     with asyncio.Runner(loop_factory=_loop_factory()) as runner:
-        runner.run(_serve(config, servers, state, http, embedded_port, takeover_after_s))
+        runner.run(
+            _serve(config, servers, state, http, embedded_port, takeover_after_s, topic_prefix)
+        )
 
 
 def _loop_factory() -> Callable[[], asyncio.AbstractEventLoop] | None:
@@ -47,11 +50,12 @@ async def _serve(
     http: tuple[str, int],
     embedded_port: int | None,
     takeover_after_s: float,
+    topic_prefix: str | None,
 ) -> None:
     async with contextlib.AsyncExitStack() as stack:
         moved = False
         if not servers:
-            embedded = await stack.enter_async_context(embedded_server(embedded_port))
+            embedded = await stack.enter_async_context(embedded_server(embedded_port, topic_prefix))
             servers, moved = [embedded], embedded_port is None and embedded.port != DEFAULT_PORT
         service = Service(config, servers, state, takeover_after_s)
         _handle_signals(service)

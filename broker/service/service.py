@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Mapping, Sequence
-from functools import partial
 from pathlib import Path
 
 import structlog
@@ -70,7 +69,7 @@ class Service:
         self.health = JournalHealth()
         database = database_at(state, writable=True, takeover_after_s=takeover_after_s)
         self.journal = Journal(database, self.health.committed)
-        connectors = {t: Connector(partial(link_to, s)) for t, s in self.servers.items()}
+        connectors = {t: Connector.to(s) for t, s in self.servers.items()}
         shared = Shared(self.journal, connectors, planner=planner)
         self.regions = Regions(shared, self.health.failed)
         self._first = self.configuration.read()

@@ -75,5 +75,11 @@ def serve(
         raise BadInputError("--takeover-after must be from 2s to 10m")
     configure_logs(log_level.value)
     main.serve(
-        config, servers, state, split_address(http, "--http"), embedded_port, takeover_after_s
+        config,
+        servers,
+        state,
+        split_address(http, "--http"),
+        embedded_port,
+        takeover_after_s,
+        topic_prefix,
     )

@@ -1,31 +1,28 @@
-"""A link over MQTT 3.1.1, at QoS 1."""
+"""A link over MQTT 3.1.1, at QoS 1, on one connection."""
 
 import asyncio
 import contextlib
+import math
 import secrets
-import ssl
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import lru_cache
-from hashlib import blake2b
 from typing import Any
 
 import aiomqtt
-from aiomqtt.exceptions import MqttConnectError
-from paho.mqtt.client import MQTTMessage
 
 from fogwire.errors import LinkError, LinkRefusedError
 from fogwire.link import Delivery, Link, Terms
+from fogwire.mqtt import causes, marks
+from fogwire.mqtt.packets import Message
 from fogwire.mqtt.session import Session
+from fogwire.mqtt.window import Window
 from fogwire.servers import MqttServer
-from fogwire.topics import Address
+from fogwire.topics import Address, name_advice
 
-_KEEPALIVE_S = 10
-_TIMEOUT_S = 10
+_SUBSCRIBE_S = 10
 _GOODBYE_S = 1
-_WINDOW = 10_000
-"""Messages in flight. It keeps a packet id from coming round again (at 65,535) while in use."""
 
 
 class MqttLink(Link):
@@ -35,32 +32,38 @@ class MqttLink(Link):
         super().__init__(terms)
         self._server = server
         self._is_open = False
-        self._in_flight: deque[int] = deque()
-        self._confirmed_early: set[int] = set()
+        self._window = Window(
+            server, self._unsent, lambda *said: self.on_refusal(*said), self._send
+        )
+        self._marks = marks.Marks()
+        self._address_of = lru_cache(maxsize=4096)(self._read_topic)
+        self._messages = 0
+        """All that came. Of those at QoS 1, the next two count what our user gets and has done."""
         self._delivered = 0
         self._acknowledged = 0
         self._most_unacknowledged = 1
-        name = terms.session or f"fogwire{secrets.token_hex(8)}"
-        self._session = self._sender = self._new_session(name, self._on_read)
-        if terms.session is not None:
-            # A lasting listener can have a long backlog. On the same connection, the server's
-            # confirmations would come behind it, and never if reading waits for them.
-            name = "fog" + blake2b(name.encode(), digest_size=10).hexdigest()
-            self._sender = self._new_session(name, self._carry_on, sends_only=True)
-        self._sessions = list(dict.fromkeys((self._sender, self._session)))
+        self._withheld: deque[tuple[int, int]] = deque()
+        """What our user never sees: the count of deliveries before each, and its packet id."""
+        self._tasks: list[asyncio.Task[None]] = []
+        self._will = terms.will if server.will else None
+        self._session = Session(
+            server,
+            terms.session or _client_id(server),
+            on_read=self._on_read,
+            on_lost=lambda error: self._fail(self._explain(error)),
+            lasting=terms.session is not None,
+            will=self._will,
+        )
 
     def acknowledge(self, deliveries: Iterable[Delivery]) -> None:
         if self.failure is None:
-            for delivery in deliveries:
-                if delivery.receipt:
-                    self._session.acknowledge(delivery.receipt)
-                    self._acknowledged += 1
+            self._acknowledge([delivery.receipt for delivery in deliveries if delivery.receipt])
             self._notify()
 
     async def catch_up(self) -> float:
-        # The server keeps only so many messages in flight, and queues the rest. Once we have
-        # acknowledged all that we hold, it refills that window before it answers a ping. If it
-        # sends less than it has been seen to keep in flight, its queue is empty.
+        # The server keeps only so many messages in flight, and queues the rest. Mosquitto refills
+        # that window before it answers a ping, so if it sends less than it has been seen to keep
+        # in flight, its queue is empty. Other servers need the marks of a lasting link as well.
         longest_s = 0.0
         while True:
             await self._settle()
@@ -71,30 +74,15 @@ class MqttLink(Link):
                 await self._settle()
                 return longest_s
 
-    def _new_session(
-        self, name: str, on_read: Callable[[], None], *, sends_only: bool = False
-    ) -> Session:
-        server, will = self._server, None if sends_only else self.terms.will
-        client = aiomqtt.Client(
-            server.host,
-            server.port,
-            username=server.username,
-            password=server.password,
-            tls_context=server.tls,
-            identifier=name,
-            clean_session=name != self.terms.session,
-            will=will and aiomqtt.Will(server.topic(will[0]), will[1], qos=1),
-            keepalive=_KEEPALIVE_S,
-            timeout=_TIMEOUT_S,
-            max_inflight_messages=0,
-        )
-        return Session(
-            client,
-            on_message=self._on_message,
-            on_confirmed=self._on_confirmed,
-            on_read=on_read,
-            on_lost=lambda error: self._fail(self._explain(error)),
-        )
+    async def echoes(self, timeout_s: float) -> list[Address]:
+        """Those of its subscriptions on which the link hears what it publishes."""
+        addresses = self.terms.subscriptions
+        self._send_marks(addresses)
+        number = self._marks.sent
+        with contextlib.suppress(LinkError, TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                await self._until(lambda: not self._marks.missing(addresses, number))
+        return [each for each in addresses if not self._marks.missing([each], number)]
 
     async def _settle(self) -> None:
         delivered = self._delivered
@@ -106,106 +94,137 @@ class MqttLink(Link):
         await self._until(lambda: self._session.pongs >= ping)
 
     async def _open(self) -> None:
-        topics = [self._server.topic(address) for address in self.terms.subscriptions]
+        await self._listen()
+        self._window.session = self._session
+
+    async def _listen(self) -> None:
         try:
-            for session in self._sessions:
-                await self._unless_lost(session.client.__aenter__())
-            if topics:
-                await self._subscribe(topics)
+            await self._unless_lost(self._session.client.__aenter__())
         except aiomqtt.MqttError as error:
-            # aiomqtt hides the socket's own error, which says more.
-            cause = error.__context__ if isinstance(error.__context__, OSError) else error
-            raise self._explain(cause) from None
+            raise self._explain(error) from None
+        if self.terms.subscriptions:
+            # A lasting session's backlog may come before the SUBACK, and be too much to hold.
+            self._tasks.append(subscribing := asyncio.create_task(self._subscribe()))
+            subscribing.add_done_callback(lambda _: self._notify())
+            try:
+                await self._until(lambda: subscribing.done() or self._full)
+            except LinkError:
+                if advice := "".join(map(name_advice, self.terms.subscriptions)):
+                    raise LinkError(
+                        f"the MQTT server at {self._server} closed the connection over a "
+                        f"subscription{advice}"
+                    ) from None
+                raise
+        if self.failure is not None:
+            raise self.failure
         self._is_open = True
 
-    async def _subscribe(self, topics: list[str]) -> None:
-        # A lasting session's backlog comes before the SUBACK, so reading cannot pause yet.
-        wanted = [(topic, 1) for topic in topics]
-        answers: Any = await self._unless_lost(self._session.client.subscribe(wanted))
-        for topic, answer in zip(topics, answers, strict=True):
+    async def _subscribe(self) -> None:
+        wanted = [(self._server.topic(address), 1) for address in self.terms.subscriptions]
+        timeout_s = _SUBSCRIBE_S if self.terms.session is None else math.inf
+        try:
+            answers: Any = await self._session.client.subscribe(wanted, timeout=timeout_s)
+        except aiomqtt.MqttError as error:
+            self._fail(self._explain(error))
+            return
+        for address, answer in zip(self.terms.subscriptions, answers, strict=False):
             if answer.value != 1:
-                raise LinkRefusedError(
-                    f"the MQTT server at {self._server} does not grant a QoS 1 subscription to "
-                    f"{topic}: check its access list"
+                self._fail(
+                    LinkRefusedError(
+                        f"the MQTT server at {self._server} does not grant a QoS 1 subscription "
+                        f"to {self._server.topic(address)}: check its access list, and its limits "
+                        f"on a topic's length and levels{name_advice(address)}"
+                    )
                 )
 
     async def _close(self) -> None:
+        sessions = self._sessions()
+        self._window.session = None
         try:
+            for task in self._tasks:
+                task.cancel()
             if self._is_open and self.failure is None:
                 with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
                     async with asyncio.timeout(_GOODBYE_S):
-                        for session in self._sessions:
+                        for session in sessions:
                             await session.client.__aexit__(None, None, None)
         finally:
-            for session in self._sessions:
+            for session in sessions:
                 session.close()
+            await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def _sessions(self) -> list[Session]:
+        return [self._session]
 
     def _send(self) -> None:
-        unsent, in_flight = self._unsent, self._in_flight
-        while unsent and len(in_flight) < _WINDOW:
-            address, payload = unsent.popleft()
-            in_flight.append(self._sender.publish(self._server.topic(address), payload))
+        self._window.send()
+        if self.confirmed != self._window.confirmed:
+            self.confirmed = self._window.confirmed
+            self._notify()
+
+    def _send_marks(self, addresses: Iterable[Address]) -> None:
+        """They replace any that have not left yet, since a later mark says as much."""
+        self._window.marks = deque(self._marks.next(addresses))
+        self._send()
 
     def _resume_reading(self) -> None:
         self._session.resume_reading()
 
-    def _on_message(self, message: MQTTMessage) -> None:
-        address = _address_of(message.topic.removeprefix(self._server.topic_prefix))
-        receipt = message.mid if message.qos else 0
-        self._delivered += bool(receipt)
-        payload = bytes(message.payload)
-        self._unread_bytes += len(payload)
-        self._unread.append(Delivery(address, payload, message.retain, receipt, message.timestamp))
-
-    def _on_confirmed(self, packet_id: int) -> None:
-        self._confirmed_early.add(packet_id)
-        while self._in_flight and self._in_flight[0] in self._confirmed_early:
-            self._confirmed_early.remove(self._in_flight.popleft())
-            self.confirmed += 1
-
-    def _on_read(self) -> None:
-        self.heard_at = time.monotonic()
+    def _on_read(self, messages: list[Message], confirmed: list[int]) -> None:
+        now = self.heard_at = time.monotonic()
+        self._messages += len(messages)
+        for topic, payload, packet_id, retained in messages:
+            address = self._address_of(topic)
+            if address is not None and not payload.startswith(marks.START):
+                self._delivered += bool(packet_id)
+                self._unread_bytes += len(payload)
+                self._unread.append(Delivery(address, payload, retained, packet_id, now))
+                continue
+            if address is not None:
+                self._marks.hear(address, payload)
+            if packet_id:
+                self._withheld.append((self._delivered, packet_id))
+        if self._withheld:
+            self._acknowledge([])
         unacknowledged = self._delivered - self._acknowledged
         self._most_unacknowledged = max(self._most_unacknowledged, unacknowledged)
-        if self._is_open and self._full:
+        if self._full:
             self._session.pause_reading()
-        self._carry_on()
-
-    def _carry_on(self) -> None:
-        self._send()
+        if confirmed:
+            self._on_confirmed(confirmed)
         self._notify()
 
+    def _on_confirmed(self, packet_ids: list[int]) -> None:
+        self._window.confirm(packet_ids)
+        self._send()
+
+    def _acknowledge(self, packet_ids: list[int]) -> None:
+        """MQTT wants acknowledgements in order, so those of withheld messages go between."""
+        first, withheld = self._acknowledged, self._withheld
+        self._acknowledged += len(packet_ids)
+        added = 0
+        while withheld and withheld[0][0] <= self._acknowledged:
+            before, packet_id = withheld.popleft()
+            packet_ids.insert(before - first + added, packet_id)
+            added += 1
+        self._session.acknowledge(packet_ids)
+
+    def _read_topic(self, topic: bytes) -> Address | None:
+        """None for another prefix's, to which a lasting session may still be subscribed."""
+        prefix, text = f"{self._server.topic_prefix}/", topic.decode(errors="replace")
+        if not text.startswith(prefix):
+            return None
+        # Subscriptions match two or three levels after it; the padding is for the cloud's.
+        channel: Any
+        region, channel, name, *_ = f"{text.removeprefix(prefix)}//".split("/")
+        return Address(region, channel, name)
+
     def _explain(self, error: BaseException) -> LinkError:
-        server = f"the MQTT server at {self._server}"
-        if isinstance(error, ssl.SSLCertVerificationError):
-            return LinkRefusedError(
-                f"the certificate of {server} is not trusted ({error.verify_message}): "
-                "check the host's name and FOGBROKER_MQTT_CA_FILE"
-            )
-        if isinstance(error, ssl.SSLError) and not self._is_open and "EOF" not in str(error):
-            return LinkRefusedError(
-                f"TLS with {server} failed ({error.reason}): check that the port speaks TLS, "
-                "and FOGBROKER_MQTT_CERT_FILE if it wants a client certificate"
-            )
-        if isinstance(error, MqttConnectError) and error.rc != "Server unavailable":
-            return LinkRefusedError(
-                f"{server} refused the connection ({error.rc}): "
-                "check FOGBROKER_MQTT_USERNAME and FOGBROKER_MQTT_PASSWORD"
-            )
-        hung_up = isinstance(error, EOFError | ConnectionResetError | ssl.SSLError)
         if self._is_open:
-            return LinkError(f"lost {server}: {'it closed the connection' if hung_up else error}")
-        if hung_up:
-            return LinkError(
-                f"{server} closed the connection at once: check whether the port speaks TLS "
-                "(mqtts://) and wants a client certificate"
-            )
-        return LinkError(f"cannot reach {server}: {str(error) or 'it did not answer'}")
+            return causes.lost(self._server, error)
+        return causes.failed_to_connect(self._server, error, has_will=self._will is not None)
 
 
-@lru_cache(maxsize=4096)
-def _address_of(topic: str) -> Address:
-    # Subscriptions match only topics of three or four levels; the padding is for the cloud's.
-    channel: Any
-    _, region, channel, name, *_ = f"{topic}///".split("/")
-    return Address(region, channel, name)
+def _client_id(server: MqttServer) -> str:
+    chosen = server.client_id or "fogwire*"
+    return chosen[:-1] + secrets.token_hex(8) if chosen.endswith("*") else chosen

@@ -1,26 +1,32 @@
 """All that reaches through aiomqtt to the paho client under it.
 
 aiomqtt 2 acknowledges a message on receipt, has no bound on its queue, and spends a task on each
-message. paho makes three system calls to read a packet and one to write it, and is slow over a
-PUBACK. This file changes those things. tests/fogwire/test_links.py and test_mqtt_link.py hold the
-contract that it must keep.
+message. paho makes three system calls to read a packet and one to write it. So the two libraries
+connect, subscribe and keep the connection alive, while PUBLISH and PUBACK go past them.
+tests/fogwire/test_links.py and test_mqtt_link.py hold the contract that this file must keep.
 """
 
 import asyncio
 import contextlib
 import io
-import re
+import itertools
 import socket
-import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import aiomqtt
 from paho.mqtt import client as paho
 
+from fogwire.link import Letter
+from fogwire.mqtt import packets
+from fogwire.mqtt.packets import Message
+from fogwire.servers import MqttServer
+
+_TIMEOUT_S = 10
 _READ_BYTES = 128 * 1024
-_JOINED_BYTES = 64 * 1024
-_PUBACKS = re.compile(rb"(?:\x40\x02..)+", re.DOTALL)
+_JOINED_BYTES = 32 * 1024
+_PACKET_IDS = range(2, 65_536)
+"""paho takes 1 for the one SUBSCRIBE."""
 
 
 class Session:
@@ -28,60 +34,78 @@ class Session:
 
     def __init__(
         self,
-        client: aiomqtt.Client,
+        server: MqttServer,
+        client_id: str,
         *,
-        on_message: Callable[[paho.MQTTMessage], None],
-        on_confirmed: Callable[[int], None],
-        on_read: Callable[[], None],
+        on_read: Callable[[list[Message], list[int]], None],
         on_lost: Callable[[BaseException], None],
+        lasting: bool = False,
+        will: Letter | None = None,
     ) -> None:
-        """`on_read` follows the other callbacks, once for each read of the socket."""
-        self.client = client
+        """`on_read` gets the messages and the confirmed packet ids of each read of the socket."""
+        self.client = client = aiomqtt.Client(
+            server.host,
+            server.port,
+            username=server.username,
+            password=server.password,
+            tls_context=server.tls,
+            transport="tcp" if server.websocket_path is None else "websockets",
+            websocket_path=server.websocket_path,
+            identifier=client_id,
+            clean_session=not lasting,
+            will=will and aiomqtt.Will(server.topic(will[0]), will[1], qos=1),
+            keepalive=server.keepalive_s,
+            timeout=_TIMEOUT_S,
+        )
         self.pings = 0
         self.pongs = 0
+        self.reads = 0
+        self.paused = False
         self._loop = asyncio.get_running_loop()
-        self._on_confirmed = on_confirmed
         self._on_read = on_read
         self._on_lost = on_lost
-        self._incoming = io.BytesIO()
+        self._splitter = packets.Splitter()
+        self._packet_ids = itertools.chain.from_iterable(itertools.repeat(_PACKET_IDS))
+        self._for_paho = io.BytesIO()
         self._closed = False
 
         self._paho: Any = client._client
         self._paho.disable_logger()
-        self._paho.manual_ack_set(True)
         # While the connecting thread runs, CONNECT waits in paho's queue for `_start`.
         self._paho.on_socket_register_write = lambda *_: None
         self._socket_receive = self._replace("_sock_recv", self._take)
         self._parse = self._replace("loop_read", self._read)
-        self._queue_packet = self._replace("_packet_queue", self._join_packet)
         self._send_ping = self._replace("_send_pingreq", self.ping)
         self._handle_pong = self._replace("_handle_pingresp", self._count_pong)
-        self._replace("_handle_pubackcomp", self._handle_puback)
-        # paho would first search its callbacks by topic, of which there are none.
-        self._replace("_handle_on_message", on_message)
         self._connect = client._client_connect
         client._client_connect = self._connect_in_thread  # type: ignore[method-assign]
         client._disconnected.add_done_callback(self._disconnected)
 
-    def publish(self, topic: str, payload: bytes) -> int:
+    def publish(self, spelled_topic: bytes, payload: bytes) -> int:
         """Queue a message at QoS 1, and return its packet id."""
-        # paho's own `publish` keeps a copy to resend after a reconnect, which a link never makes.
-        packet_id: int = self._paho._mid_generate()
-        self._paho._send_publish(packet_id, topic.encode(), payload, 1)
+        packet_id = next(self._packet_ids)
+        self._queue(packets.publish(spelled_topic, packet_id, payload))
         return packet_id
 
-    def acknowledge(self, packet_id: int) -> None:
-        self._paho.ack(packet_id, 1)
+    def acknowledge(self, packet_ids: Iterable[int]) -> None:
+        if data := packets.pubacks(packet_ids):
+            self._queue(data)
 
     def ping(self) -> Any:
         self.pings += 1
-        return self._send_ping()
+        outcome = self._send_ping()
+        if self.paused:
+            self._expect_no_pong()
+        return outcome
 
     def pause_reading(self) -> None:
+        self.paused = True
+        self._expect_no_pong()
         if self._paho.socket() is not None:
             self._loop.remove_reader(self._paho.socket().fileno())
 
     def resume_reading(self) -> None:
+        self.paused = False
         if self._paho.socket() is not None:
             self._loop.add_reader(self._paho.socket().fileno(), self._read)
 
@@ -89,6 +113,10 @@ class Session:
         """Drop the socket with no goodbye. aiomqtt leaves it open after most failures."""
         self._closed = True
         self._paho._sock_close()
+
+    def _expect_no_pong(self) -> None:
+        """The answer to a ping is behind what we have not read, so paho must not wait for it."""
+        self._paho._ping_t = 0
 
     def _replace(self, method: str, replacement: Callable[..., Any]) -> Callable[..., Any]:
         original: Callable[..., Any] = getattr(self._paho, method)
@@ -105,72 +133,74 @@ class Session:
         if self._closed:
             self.close()
         elif self._paho.socket() is not None:
-            self._paho.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            # By its number, since paho's WebSocket has no `setsockopt`.
+            with socket.socket(fileno=socket.dup(self._paho.socket().fileno())) as same:
+                same.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             self._paho.on_socket_register_write = lambda *_: self._loop.call_soon(self._write)
             self._write()
 
     def _disconnected(self, outcome: "asyncio.Future[None]") -> None:
         if not outcome.cancelled():
-            self._on_lost(outcome.exception() or EOFError())
+            self._lose(outcome.exception() or EOFError())
+
+    def _lose(self, error: BaseException) -> None:
+        if not self._closed:
+            self.close()
+            self._on_lost(error)
 
     def _read(self) -> None:
         try:
-            data = self._socket_receive(_READ_BYTES)
-            if not data:
-                raise EOFError
+            if not (data := self._receive()):
+                return
             self._paho._last_bytes_received = paho.time_func()
             if self._paho._ping_t:
                 # The answer to a ping may be behind a backlog, and the server is plainly there.
                 self._paho._ping_t = paho.time_func()
-            self._incoming = io.BytesIO(data)
-            self._take_pubacks(data)
-            while self._incoming.tell() < len(data) and not self._parse():
-                self._take_pubacks(data)
-        except BlockingIOError:
-            return
+            messages, confirmed, others = self._splitter.feed(data)
+            self._for_paho = io.BytesIO(others)
+            while self._for_paho.tell() < len(others) and not self._parse():
+                pass
         except Exception as error:
-            self.close()
-            self._on_lost(error)
+            self._lose(error)
         else:
-            self._on_read()
+            self.reads += 1
+            self._on_read(messages, confirmed)
 
-    def _take_pubacks(self, data: bytes) -> None:
-        """Confirm a run of whole PUBACKs at once, if paho is between packets."""
-        if not self._paho._in_packet["command"] and (
-            run := _PUBACKS.match(data, self._incoming.tell())
-        ):
-            self._incoming.seek(run.end())
-            for (packet_id,) in struct.iter_unpack("!2xH", run[0]):
-                self._on_confirmed(packet_id)
+    def _receive(self) -> bytes:
+        """One read, and then what TLS has decrypted, which the event loop would not notice."""
+        data = b""
+        while True:
+            with contextlib.suppress(BlockingIOError):
+                if not (more := self._socket_receive(_READ_BYTES)):
+                    raise EOFError
+                data += more
+            pending = getattr(self._paho.socket(), "pending", None)
+            if pending is None or not pending():
+                return data
 
     def _take(self, size: int) -> bytes:
-        data = self._incoming.read(size)
+        data = self._for_paho.read(size)
         if not data:
             raise BlockingIOError
         return data
 
-    def _join_packet(self, command: int, packet: bytes, *rest: Any) -> Any:
-        """Add a PUBLISH or PUBACK to the last packet that waits, so that one write sends both."""
-        waiting = self._paho._out_packet
-        if waiting and command in (paho.PUBLISH, paho.PUBACK):
+    def _queue(self, packet: bytes) -> None:
+        """Add it to the last packet that waits, if there is one, so that one write sends both."""
+        if waiting := self._paho._out_packet:
             last = waiting[-1]
-            if len(last["packet"]) < _JOINED_BYTES and last["command"] != paho.DISCONNECT:
+            if last["command"] == packets.PUBLISH and len(last["packet"]) < _JOINED_BYTES:
                 last["packet"] += packet
                 last["to_process"] += len(packet)
-                return paho.MQTT_ERR_SUCCESS
-        return self._queue_packet(command, bytearray(packet), *rest)
+                return
+        if self._paho.socket() is not None:
+            self._paho._packet_queue(packets.PUBLISH, bytearray(packet), 0, 1)
 
     def _write(self) -> None:
         if self._paho.loop_write() == paho.MQTT_ERR_CONN_LOST:
             # Before the CONNACK, aiomqtt takes no notice of this, and waits for its time-out.
-            self._on_lost(EOFError())
+            self._lose(EOFError())
         elif self._paho.want_write() and self._paho.socket() is not None:
             self._loop.add_writer(self._paho.socket().fileno(), self._write)
-
-    def _handle_puback(self, _: str) -> Any:
-        """One that was split between reads. paho would not know it, having kept no copy."""
-        self._on_confirmed(int.from_bytes(self._paho._in_packet["packet"]))
-        return paho.MQTT_ERR_SUCCESS
 
     def _count_pong(self) -> Any:
         self.pongs += 1

@@ -2,9 +2,10 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+from tests.servers.aedes import modules
 from tests.servers.kafka import jars
 from tests.servers.tools import debian_with_python, helm
 
 with ThreadPoolExecutor() as threads:
-    for fetched in [threads.submit(fetch) for fetch in (jars, helm, debian_with_python)]:
+    for fetched in [threads.submit(fetch) for fetch in (jars, modules, helm, debian_with_python)]:
         print(fetched.result())

@@ -17,6 +17,7 @@ class Mosquitto(Server):
     directory. `tls` turns TLS on, with a certificate from that authority unless `certificate`
     gives one. `passwords` maps users to passwords and shuts anonymous clients out. `acl` is the
     text of an access list. With `tuned` off it runs on Mosquitto's stock limits.
+    `websockets` adds a listener, at `websocket_url`, with the same security.
     """
 
     image = "eclipse-mosquitto:2.0.22"
@@ -33,6 +34,7 @@ class Mosquitto(Server):
         tls: Authority | None = None,
         certificate: Certificate | None = None,
         client_certificates: bool = False,
+        websockets: bool = False,
     ) -> None:
         super().__init__()
         self.url = f"{'mqtts' if tls else 'mqtt'}://{self.host}:{self.port}"
@@ -41,12 +43,12 @@ class Mosquitto(Server):
         lines = [
             TUNED_SETTINGS.read_text() if tuned else "",
             f"persistence {str(persistence).lower()}",
-            f"listener {self.port} {self._bind}",
             "password_file passwords" if passwords else "allow_anonymous true",
         ]
         if acl is not None:
             self._files["acl"] = acl
             lines.append("acl_file acl")
+        security = []
         if tls:
             certificate = certificate or tls.issue("mosquitto")
             for key, path in (
@@ -55,8 +57,15 @@ class Mosquitto(Server):
                 ("keyfile", certificate.key_file),
             ):
                 self._files[f"{key}.pem"] = path.read_text()
-                lines.append(f"{key} {key}.pem")
-            lines.append(f"require_certificate {str(client_certificates).lower()}")
+                security.append(f"{key} {key}.pem")
+            security.append(f"require_certificate {str(client_certificates).lower()}")
+        if websockets:
+            port = self._new_port()
+            self.websocket_url = f"{'wss' if tls else 'ws'}://{self.host}:{port}/mqtt"
+            # Without the domain, libwebsockets listens on every IPv6 address.
+            lines += [f"listener {port} {self._bind}", "protocol websockets", "socket_domain ipv4"]
+            lines += security
+        lines += [f"listener {self.port} {self._bind}", *security]
         self._files["mosquitto.conf"] = "\n".join([*lines, settings, ""])
 
     def _prepare(self) -> None:
