@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections.abc import Hashable
-from datetime import UTC, datetime
+from datetime import datetime
 
 import msgspec
 from msgspec import Struct
@@ -12,7 +12,7 @@ from broker.allocator import charges
 from broker.allocator.inventory import Inventory
 from broker.allocator.records import FORGOTTEN, Change, Decline, Lease, Setup
 from broker.journal.database import Database
-from broker.journal.history import history, recorded_regions
+from broker.journal.history import Resumption, history, recorded_regions, utc
 from broker.planning.plans import build_plan
 from policy import Plan
 
@@ -38,6 +38,8 @@ class RegionAudit(Struct):
     difference_count: int = 0
     differences: list[Difference] = []
     """The first `MOST_LISTED`."""
+    deleted_until: datetime | None = None
+    """`keep_leases` has deleted leases up to then. Only later decisions are checked and counted."""
 
 
 async def audit(database: Database, only: str | None = None) -> dict[str, RegionAudit]:
@@ -48,6 +50,8 @@ async def audit(database: Database, only: str | None = None) -> dict[str, Region
         async for serial, record in history(database, region, progress.serial):
             if isinstance(record, Change):
                 await replay.change(record)
+            elif isinstance(record, Resumption):
+                await replay.resume(record)
             elif isinstance(record, Lease) and serial == record.end_serial:
                 replay.end(record)
             else:
@@ -64,6 +68,14 @@ class _Replay:
         self._plans = plans
         self._inventory: Inventory | None = None
         self._supplies: dict[str, str] = {}
+
+    async def resume(self, resumption: Resumption) -> None:
+        self.result.deleted_until = utc(resumption.deletion.until)
+        self._inventory, self._supplies = None, {}
+        for change in resumption.changes:
+            await self.change(change)
+        for lease in resumption.leases:
+            self._hold(lease)
 
     async def change(self, change: Change) -> None:
         inventory = self._inventory
@@ -106,8 +118,12 @@ class _Replay:
             return
         if expected := _disagreement(inventory, record):
             self._differ(record, expected)
-        if isinstance(record, Lease) and _clash(inventory, record) is None:
-            inventory.add(record)
+        if isinstance(record, Lease):
+            self._hold(record)
+
+    def _hold(self, lease: Lease) -> None:
+        if self._inventory is not None and _clash(self._inventory, lease) is None:
+            self._inventory.add(lease)
 
     def _differ(self, record: Lease | Decline, expected: str) -> None:
         self.result.difference_count += 1
@@ -117,7 +133,7 @@ class _Replay:
                 if isinstance(record, Decline)
                 else _grant(record.node, record.vmi, record.price)
             )
-            at = datetime.fromtimestamp(_time_of(record), UTC)
+            at = utc(_time_of(record))
             self.result.differences.append(
                 Difference(record.serial, at, record.gateway, record.request_id, recorded, expected)
             )

@@ -23,20 +23,20 @@ class TraceRow(Struct):
 async def trace_rows(
     database: Database, region: str | None, period: Period
 ) -> AsyncIterator[TraceRow]:
-    """The requests of one region, as far back as its declines are kept."""
+    """The requests of one region, as far back as both its declines and its leases are kept."""
     regions = await recorded_regions(database, region)
     if len(regions) > 1:
         raise BadInputError(f"choose a region with --region: {', '.join(regions)}")
     for name, progress in regions.items():
         setup = await Journal(database).latest_setup(name)
         # Further back only grants are left, and they would be mistaken for the whole demand.
-        kept_from = progress.now - setup.config.keep_declines_s if setup else math.inf
+        kept_from = progress.wall - setup.config.keep_declines_s if setup else math.inf
         whole = Period(max(period.since, kept_from), period.until)
         async for serial, record in history(database, name, progress.serial):
             if isinstance(record, Decline) and record.at in whole:
                 yield TraceRow(utc(record.at), record.deadline_ms, None, record.reason)
             elif isinstance(record, Lease) and serial == record.serial:
                 began, ended = record.granted_at, record.ended_at
-                hold_s = None if ended is None else round(ended - began, 6)
+                hold_s = None if ended is None else round(max(ended - began, 0.0), 6)
                 if began in whole:
                     yield TraceRow(utc(began), record.deadline_ms, hold_s, "granted")

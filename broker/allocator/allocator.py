@@ -70,7 +70,7 @@ class Allocator:
                 state.timers[command.transport].paused_s += command.seconds
                 state.answers.pause(command.seconds)
             case Skew():
-                state.lead_s = command.lead_s
+                state.follow_clock(command.lead_s)
             case Resync():
                 for node in self.nodes_in_use():
                     nodes.sync(state, node)
@@ -105,6 +105,7 @@ class Allocator:
             state.lead_s,
             state.forgotten_seq,
             state.planned_at,
+            state.setback_s,
         )
 
     def _expire(self, command: Expire) -> None:

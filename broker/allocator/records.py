@@ -189,6 +189,8 @@ class Progress(Struct, frozen=True):
     """The highest `seq` of a forgotten node. One that returns carries on from here."""
     planned_at: float | None = None
     """When the plan last changed."""
+    setback_s: float = 0.0
+    """All the wall clock's steps back, added up. No time in the books is further out of order."""
 
     @property
     def wall(self) -> float:

@@ -28,7 +28,8 @@ class State:
         self.conditions = conditions
         self.now = max(now, progress.now)
         """The region's own time, for order and for timers."""
-        self.lead_s = lead_s + (self.now - now)
+        self.lead_s, self.setback_s = progress.lead_s, progress.setback_s
+        self.follow_clock(lead_s + (self.now - now))
         self.serial = progress.serial
         self.events: list[Event] = []
         self.nodes = {record.node: record for record in snapshot.nodes}
@@ -56,6 +57,10 @@ class State:
     def wall(self) -> float:
         """The time for the wire and the books."""
         return self.now - self.lead_s
+
+    def follow_clock(self, lead_s: float) -> None:
+        self.setback_s += max(lead_s - self.lead_s, 0.0)
+        self.lead_s = lead_s
 
     def restock(self, configure: Configure, leases: list[Lease]) -> None:
         config = self.config = configure.config

@@ -17,6 +17,10 @@ from broker.allocator.records import (
 from broker.errors import BadInputError
 from fogwire.topics import Transport
 
+LONG_LEASE_SERIALS = 50_000
+"""A lease that outlasts so many records is in an index of its own, so that a bill finds it without
+reading the years around it. It is part of format 2."""
+
 _REQUEST = """
     region TEXT NOT NULL,
     serial BIGINT NOT NULL,
@@ -124,6 +128,13 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
             PRIMARY KEY (region, node)
         )""",
         "CREATE TABLE fog_estimates (region TEXT PRIMARY KEY, body TEXT NOT NULL)",
+        """CREATE TABLE fog_deletions (
+            region TEXT PRIMARY KEY,
+            serial BIGINT NOT NULL,
+            until DOUBLE PRECISION NOT NULL
+        )""",
+        "CREATE INDEX fog_long_leases ON fog_leases (region, (end_serial - serial), end_serial) "
+        f"WHERE end_serial - serial > {LONG_LEASE_SERIALS}",
     ),
 )
 """Entry n takes a journal from format n to format n + 1, in one transaction. A released entry
@@ -151,6 +162,16 @@ class OutboxRow(Struct, frozen=True):
     number: int
     letters: str
     """A line for each: its channel, its name and its JSON, with tabs between."""
+
+
+class Deletion(Struct, frozen=True):
+    """How far `keep_leases` has gone. It is written before the rows are deleted."""
+
+    region: str
+    serial: int
+    """The leases that had ended by this serial are gone."""
+    until: float
+    """None of them was held or billed later than this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,6 +210,7 @@ NODES = Table("fog_nodes", NodeRecord, ("region", "node"), NodeRecord.__struct_f
 ANNOUNCEMENTS = Table("fog_announcements", Announcement, ("region", "node"), ("body",))
 ESTIMATES = Table("fog_estimates", Estimate, ("region",), ("body",))
 OUTBOX = Table("fog_outbox", OutboxRow, ("region", "transport", "number"))
+DELETIONS = Table("fog_deletions", Deletion, ("region",))
 
 RECORD_TABLES = (LEASES, DECLINES, CANCELLATIONS, CHANGES, NODES, ANNOUNCEMENTS, ESTIMATES, OUTBOX)
 NODE_TABLES = (NODES, ANNOUNCEMENTS)
@@ -223,7 +245,7 @@ def in_format(statement: str, found: int, qualifier: str = "") -> str:
         table: f"SELECT *, {', '.join(starmap(_default, columns.items()))} FROM {qualifier}{table}"
         for table, columns in _ADDED_IN_FORMAT_2.items()
     }
-    for new in (ANNOUNCEMENTS, ESTIMATES):
+    for new in (ANNOUNCEMENTS, ESTIMATES, DELETIONS):
         columns = ", ".join(_default(column, "TEXT") for column in new.record.__struct_fields__)
         queries[new.name] = f"SELECT {columns} WHERE FALSE"
     hidden = [

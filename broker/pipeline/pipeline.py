@@ -19,6 +19,7 @@ from broker.config.model import RegionConfig
 from broker.journal.batch import Batch, unpack
 from broker.journal.database import JournalUnavailableError
 from broker.journal.journal import Claim, Journal
+from broker.journal.retention import delete_old_leases
 from broker.pipeline.clock import Clock
 from broker.pipeline.connection import STALL_S, Connection, Connector
 from broker.pipeline.inbox import Arrived, CaughtUp, Inbox, Item, Opened
@@ -324,6 +325,8 @@ class Pipeline:
             before = progress.wall - self.allocator.state.config.keep_declines_s
             with contextlib.suppress(JournalUnavailableError):
                 await self._journal.prune(self.region, before, progress)
+                if (keep_s := self.allocator.state.config.keep_leases_s) is not None:
+                    await delete_old_leases(self._journal.database, self.region, keep_s, progress)
             await asyncio.sleep(_PRUNE_EVERY_S)
 
     async def _say_farewell(self) -> None:
