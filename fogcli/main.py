@@ -7,6 +7,7 @@ import typer
 
 from broker.errors import BadInputError, RunFailedError
 from fogcli.commands import (
+    bill,
     check,
     demand,
     demo,
@@ -34,7 +35,7 @@ app = typer.Typer(
 # In the order in which a new user meets them.
 for module in (
     *(demo, init, check, table, serve, status, leases, watch),
-    *(load, simulate, fit, demand, paper, journal),
+    *(load, simulate, fit, demand, paper, bill, journal),
 ):
     app.add_typer(module.app)
 

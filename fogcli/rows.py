@@ -4,7 +4,8 @@ import csv
 import io
 import os
 import sys
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import contextmanager
 
 import msgspec
 
@@ -15,29 +16,54 @@ from fogcli.output import printable
 async def print_rows(
     kind: type[msgspec.Struct], rows: AsyncIterator[msgspec.Struct], *, as_json: bool
 ) -> None:
+    # Any error in the request comes before the first line of output.
+    first = await anext(rows, None)
+    with _printing():
+        if as_json:
+            await _print_array(first, rows)
+            sys.stdout.write("\n")
+        else:
+            await _print_csv(kind, first, rows)
+
+
+async def print_object(
+    key: str, rows: AsyncIterator[msgspec.Struct] | None, rest: Callable[[], dict[str, object]]
+) -> None:
+    """JSON with the rows, if any, under `key`, and then what is known once they have been read."""
+    first = None if rows is None else await anext(rows, None)
+    with _printing():
+        sys.stdout.write("{")
+        if rows is not None:
+            sys.stdout.write(f'\n  "{key}": ')
+            await _print_array(first, rows)
+            sys.stdout.write(",")
+        print(msgspec.json.format(msgspec.json.encode(rest()), indent=2).decode()[1:])
+
+
+@contextmanager
+def _printing() -> Iterator[None]:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", newline="")
     try:
-        await _print_rows(kind, rows, as_json)
+        yield
         sys.stdout.flush()
     except BrokenPipeError:
         # A reader such as `head` has all that it wants. Python would flush again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-async def _print_rows(
-    kind: type[msgspec.Struct], rows: AsyncIterator[msgspec.Struct], as_json: bool
+async def _print_array(row: msgspec.Struct | None, rows: AsyncIterator[msgspec.Struct]) -> None:
+    separator = "\n"
+    sys.stdout.write("[")
+    while row is not None:
+        sys.stdout.write(separator + msgspec.json.encode(row).decode())
+        row, separator = await anext(rows, None), ",\n"
+    sys.stdout.write("\n]")
+
+
+async def _print_csv(
+    kind: type[msgspec.Struct], row: msgspec.Struct | None, rows: AsyncIterator[msgspec.Struct]
 ) -> None:
-    # Any error in the request comes before the first line of output.
-    row = await anext(rows, None)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8", newline="")
-    if as_json:
-        separator = "\n"
-        sys.stdout.write("[")
-        while row is not None:
-            sys.stdout.write(separator + msgspec.json.encode(row).decode())
-            row, separator = await anext(rows, None), ",\n"
-        sys.stdout.write("\n]\n")
-        return
     on_terminal = sys.stdout.isatty()
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(kind.__struct_fields__)

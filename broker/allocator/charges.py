@@ -2,6 +2,7 @@
 
 from fnmatch import fnmatchcase
 from functools import lru_cache
+from typing import Protocol
 
 from msgspec.structs import replace
 
@@ -39,8 +40,19 @@ def with_terms(lease: Lease, billing: Billing, account: str | None, lead_s: floa
     )
 
 
+class Timed(Protocol):
+    """A lease, or as much of one as a bill reads."""
+
+    @property
+    def granted_at(self) -> float: ...
+    @property
+    def last_expires_at(self) -> float | None: ...
+    @property
+    def lead_s(self) -> float | None: ...
+
+
 def billed_until(
-    lease: Lease, wall: float, lead_s: float, down_at: float | None, *, expired: bool
+    lease: Timed, wall: float, lead_s: float, down_at: float | None, *, expired: bool
 ) -> float:
     """Where billing stops for a lease with a rate, if it ends now. `down_at` is its node's."""
     stepped_s = (lease.lead_s or 0.0) - lead_s

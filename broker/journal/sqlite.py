@@ -110,6 +110,19 @@ class SqliteDatabase(Database):
         self.held.update(wanted)
         return set(wanted)
 
+    async def served_elsewhere(self, regions: Collection[str]) -> set[str]:
+        """A reader can tell only that a service has the file, and not which regions it serves."""
+        if self.writable:
+            return set()
+        try:
+            with contextlib.closing(self._connect(self._lock_path, "ro")) as lock:
+                lock.execute("PRAGMA busy_timeout = 0")
+                lock.execute("SELECT 1 FROM sqlite_master")
+        except sqlite3.DatabaseError as error:
+            if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+                return set(regions)
+        return set()
+
     def copy_to(self, target: Path) -> None:
         """Write a consistent copy, beside a running service too."""
         try:
@@ -175,10 +188,14 @@ class SqliteDatabase(Database):
                 raise BadInputError(f"{self.where} is a SQLite file, but not a fogbroker journal")
             return int(connection.execute("SELECT format FROM fog_journal").fetchone()[0])
 
+    @property
+    def _lock_path(self) -> Path:
+        return self.path.with_name(f"{self.path.name}.lock")
+
     def _lock(self) -> None:
         # A second database, held exclusively, is a lock that works wherever SQLite does, and that
         # the system lifts when the process dies. Readers of the journal never meet it.
-        lock = self._connect(self.path.with_name(f"{self.path.name}.lock"), "rwc")
+        lock = self._connect(self._lock_path, "rwc")
         try:
             lock.execute("PRAGMA journal_mode = OFF")
             lock.execute("BEGIN EXCLUSIVE")

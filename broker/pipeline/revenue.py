@@ -41,6 +41,9 @@ class Revenue:
             if (lease := state.inventory.leases.get(lease_id)) is None:
                 continue
             down_at = state.nodes[lease.node].down_at
+            if down_at is None and (timeout_s := state.config.node_timeout_s) is not None:
+                # The node may yet be found to have gone down when it was last heard.
+                down_at = state.heard_at.get(lease.node, state.wall - timeout_s)
             until = charges.billed_until(lease, state.wall, state.lead_s, down_at, expired=True)
             if (amount := charges.amount_until(lease, until)) > counted:
                 self.earned += amount - counted

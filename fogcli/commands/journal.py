@@ -1,5 +1,6 @@
 """The commands that work on a journal: ledger, trace, audit, backup and migrate."""
 
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,15 +8,12 @@ import typer
 
 from fogcli.options import DEFAULT_STATE, Json, Region, State
 from fogcli.output import note, print_json, print_table, printable
+from fogcli.periods import Since, Until, read_period
 
 if TYPE_CHECKING:
     from broker.journal.history import Period
 
 app = typer.Typer()
-
-_WHEN = "a date, a time such as 2026-03-01T06:00:00Z (UTC unless it says), or an age such as 24h."
-Since = Annotated[str | None, typer.Option(metavar="WHEN", help=f"From this time on: {_WHEN}")]
-Until = Annotated[str | None, typer.Option(metavar="WHEN", help="Up to, not including, this time.")]
 
 
 @app.command()
@@ -23,23 +21,48 @@ def ledger(
     state: State = DEFAULT_STATE,
     region: Region = None,
     gateway: Annotated[str | None, typer.Option(metavar="NAME", help="One gateway's.")] = None,
+    account: Annotated[str | None, typer.Option(metavar="NAME", help="One account's.")] = None,
+    node: Annotated[str | None, typer.Option(metavar="NAME", help="Those on one node.")] = None,
+    request_id: Annotated[str | None, typer.Option(metavar="ID", help="One request's.")] = None,
+    live: Annotated[
+        bool | None, typer.Option("--live/--ended", help="Only live leases, or only ended ones.")
+    ] = None,
     since: Since = None,
     until: Until = None,
+    amounts: Annotated[
+        bool, typer.Option("--amounts", help="Add the time held, amount, currency and account.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Print the leases as CSV, live ones included."""
     import asyncio
 
-    from broker.accounting.ledger import LedgerRow, ledger_rows
+    from broker.accounting.ledger import ChargedRow, LedgerRow, Selection, ledger_rows
     from broker.journal.connect import database_at
+    from broker.journal.history import recorded_regions, utc
+    from broker.journal.retention import deletion_in
     from fogcli.rows import print_rows
 
-    async def run(period: "Period") -> None:
-        async with database_at(state, writable=False) as database:
-            rows = ledger_rows(database, region, gateway, period)
-            await print_rows(LedgerRow, rows, as_json=as_json)
+    selection = Selection(
+        region=region,
+        period=read_period(since, until),
+        gateway=gateway,
+        account=account,
+        node=node,
+        request_id=request_id,
+        live=live,
+    )
 
-    asyncio.run(run(_period(since, until)))
+    async def run() -> None:
+        async with database_at(state, writable=False) as database:
+            rows = ledger_rows(database, selection, amounts=amounts)
+            await print_rows(ChargedRow if amounts else LedgerRow, rows, as_json=as_json)
+            for name in () if live else await recorded_regions(database, region):
+                deletion = await deletion_in(database, name)
+                if deletion and deletion.until >= selection.period.since:
+                    note(f"{_deleted(name, utc(deletion.until))}.")
+
+    asyncio.run(run())
 
 
 @app.command()
@@ -65,7 +88,7 @@ def trace(
         async with database_at(state, writable=False) as database:
             await print_rows(TraceRow, trace_rows(database, region, period), as_json=as_json)
 
-    asyncio.run(run(_period(since, until)))
+    asyncio.run(run(read_period(since, until)))
 
 
 @app.command()
@@ -101,6 +124,8 @@ def audit(state: State = DEFAULT_STATE, region: Region = None, as_json: Json = F
         )
         print_table(("region", "granted", "declined", "revenue", "differences"), rows, left=1)
         for name, found in regions.items():
+            if found.deleted_until is not None:
+                print(f"{_deleted(name, found.deleted_until)}. Only what came later is counted.")
             for d in found.differences:
                 line = f"{name} {d.at:%Y-%m-%dT%H:%M:%SZ} {d.gateway} {d.request_id}"
                 print(printable(f"{line}: recorded {d.recorded}; expected {d.expected}"))
@@ -143,30 +168,5 @@ def migrate(
         print_table(("copied", "rows"), ((k, f"{v:,}") for k, v in counts.items()), left=1)
 
 
-def _period(since: str | None, until: str | None) -> "Period":
-    from broker.errors import BadInputError
-    from broker.journal.history import Period
-
-    period = Period(_moment("--since", since, "-inf"), _moment("--until", until, "inf"))
-    if period.since > period.until:
-        raise BadInputError("--since is later than --until")
-    return period
-
-
-def _moment(flag: str, text: str | None, otherwise: str) -> float:
-    import time
-    from datetime import UTC, datetime
-
-    from broker.config.units import parse_duration
-    from broker.errors import BadInputError
-
-    if text is None:
-        return float(otherwise)
-    try:
-        moment = datetime.fromisoformat(text.strip())
-    except ValueError:
-        try:
-            return time.time() - parse_duration(text)
-        except BadInputError:
-            raise BadInputError(f"{flag} {text!r} must be {_WHEN}") from None
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+def _deleted(region: str, until: datetime) -> str:
+    return f"keep_leases has deleted leases that {region} had until {until:%Y-%m-%dT%H:%M:%SZ}"

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from broker.accounting.audit import audit
-from broker.accounting.ledger import ledger_rows
+from broker.accounting.ledger import Selection, ledger_rows
 from broker.accounting.trace import trace_rows
 from broker.errors import BadInputError
 from broker.journal import schema
@@ -35,7 +35,8 @@ async def database(state):
 
 
 async def ledger(database, region=None, gateway=None, **period):
-    return [row async for row in ledger_rows(database, region, gateway, Period(**period))]
+    selection = Selection(region=region, gateway=gateway, period=Period(**period))
+    return [row async for row in ledger_rows(database, selection)]
 
 
 async def test_a_restart_restores_leases_answers_nodes_and_the_window(state):

@@ -1,0 +1,123 @@
+"""What a lease costs within a period, with no rounding until the last.
+
+Times are whole microseconds and a price is the decimal that its gateway was told, so anyone can
+work a bill out again from the ledger.
+"""
+
+import math
+from decimal import MAX_PREC, Context, Decimal
+from fractions import Fraction
+
+from babel.numbers import get_currency_precision
+from msgspec import Struct
+
+EXACT = Context(prec=MAX_PREC)
+_NEVER_US = 2**63
+_LINE_PLACES = 12
+
+
+class BilledLease(Struct, gc=False):
+    """The columns of a lease that bear on money. A bill reads them by the million."""
+
+    serial: int
+    gateway: str
+    account: str | None
+    currency: str | None
+    price: float
+    period_s: float | None
+    minimum_s: float | None
+    granted_at: float
+    ended_at: float | None
+    billed_until: float | None
+    last_expires_at: float | None
+    lead_s: float | None
+    node: str
+    vmi: str
+    lease_id: str
+
+
+class Part(Struct, gc=False):
+    """What falls in a period of one lease. It costs `price` * `units` / `units_per_price`."""
+
+    from_us: int
+    until_us: int
+    added_us: int
+    """What the minimum adds."""
+    price: Decimal
+    units: int
+    units_per_price: int
+
+    @property
+    def amount(self) -> Fraction:
+        return Fraction(self.price) * self.units / self.units_per_price
+
+
+def microseconds(seconds: float) -> int:
+    """Rounded as the ledger prints a time."""
+    if math.isinf(seconds):
+        return _NEVER_US if seconds > 0 else -_NEVER_US
+    whole = int(seconds)
+    return whole * 1_000_000 + round((seconds - whole) * 1e6)
+
+
+def part_of(
+    lease: BilledLease, stop: float, since_us: int = -_NEVER_US, until_us: int = _NEVER_US
+) -> Part | None:
+    """The part, if any, of a lease whose time held runs to `stop`."""
+    began_us = microseconds(lease.granted_at)
+    stop_us = max(microseconds(stop), began_us)
+    if began_us >= until_us or stop_us < since_us or since_us == until_us:
+        return None
+    from_us, to_us = max(began_us, since_us), min(stop_us, until_us)
+    granted, added_us = began_us >= since_us, 0
+    if lease.period_s is None:
+        units, units_per_price = int(granted), 1
+    else:
+        if lease.minimum_s and lease.ended_at is not None and stop_us < until_us:
+            added_us = max(microseconds(lease.minimum_s) - (stop_us - began_us), 0)
+        units, units_per_price = to_us - from_us + added_us, microseconds(lease.period_s)
+    if not (granted or added_us or to_us > from_us):
+        return None
+    return Part(from_us, to_us, added_us, Decimal(repr(lease.price)), units, units_per_price)
+
+
+class Total:
+    """A sum of parts. Those with one divisor are added as decimals, far faster than fractions."""
+
+    __slots__ = ("_sums", "held_us", "leases")
+
+    def __init__(self) -> None:
+        self.leases = self.held_us = 0
+        self._sums: dict[int, Decimal] = {}
+
+    def add(self, part: Part) -> None:
+        self.leases += 1
+        self.held_us += part.until_us - part.from_us
+        divisor = part.units_per_price
+        self._sums[divisor] = EXACT.fma(part.price, part.units, self._sums.get(divisor, 0))
+
+    @property
+    def amount(self) -> Fraction:
+        return sum((Fraction(each) / divisor for divisor, each in self._sums.items()), Fraction())
+
+
+def payable(amount: Fraction, currency: str | None) -> str:
+    """Rounded to the currency's minor unit, a half upwards. A bare number has no such unit."""
+    if currency is None:
+        return unrounded(amount, None)
+    return _rounded(amount, get_currency_precision(currency))
+
+
+def unrounded(amount: Fraction, currency: str | None) -> str:
+    """For one lease: so many places that a billion of them still add up to the minor unit."""
+    if currency is None:
+        # Only prices that are charged once lack a currency, so the decimals come to an end.
+        return f"{EXACT.divide(amount.numerator, amount.denominator):f}"
+    whole, _, decimals = _rounded(amount, _LINE_PLACES).partition(".")
+    decimals = decimals.rstrip("0").ljust(get_currency_precision(currency), "0")
+    return f"{whole}.{decimals}" if decimals else whole
+
+
+def _rounded(amount: Fraction, places: int) -> str:
+    units = (2 * amount.numerator * 10**places + amount.denominator) // (2 * amount.denominator)
+    return f"{EXACT.scaleb(units, -places):f}"
