@@ -1,171 +1,222 @@
-"""Meeting a Kafka cluster: logging in, and seeing to its topics."""
+"""Asking a Kafka cluster about its topics, over plain connections.
+
+aiokafka's clients hide a lost connection, try silent servers one after another, and give the same
+error for every cause. So they only produce and fetch, and start from a server that has answered.
+"""
 
 import asyncio
-import contextlib
-import ssl
-from collections.abc import AsyncIterator, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-from aiokafka import errors
-from aiokafka.admin import AIOKafkaAdminClient, NewTopic
+from aiokafka import TopicPartition, errors
 from aiokafka.conn import create_conn
+from aiokafka.protocol.admin import CreateTopicsRequest, DescribeConfigsRequest
+from aiokafka.protocol.commit import OffsetCommitRequest
+from aiokafka.protocol.coordination import FindCoordinatorRequest
+from aiokafka.protocol.offset import OffsetRequest
 
 from fogwire.errors import LinkError, LinkRefusedError
+from fogwire.kafka.clients import TIMEOUT_S, connection_options, explain
+from fogwire.kafka.metadata import MetadataRequest, Topic, read_topics
 from fogwire.servers import KafkaServer
 from fogwire.topics import ANY, Address
 
-TIMEOUT_S = 15
-_STOP_S = 1
-_LOGIN_ERRORS = (
-    errors.AuthenticationFailedError,
-    errors.AuthenticationMethodNotSupported,
-    errors.IllegalSaslStateError,
-    errors.SaslAuthenticationFailed,
-    errors.UnsupportedSaslMechanismError,
-)
+_HEAD_START_S = 0.25
+"""How long one server has to answer before the next is tried beside it."""
+_AFTER_REFUSAL_S = 2.0
+_EARLIEST, _LATEST = -2, -1
+_TOPIC_RESOURCE = 2
+_GROUP = 0
+
+_Endpoint = tuple[str, int]
 
 
-def client_options(server: KafkaServer) -> dict[str, Any]:
-    return {"bootstrap_servers": str(server).split(","), **_connection_options(server)}
+class Cluster:
+    def __init__(self, server: KafkaServer) -> None:
+        self.server = server
+        self.topics: dict[str, Topic] = {}
+        """As last described."""
+        self._contact = server.bootstrap[0]
+        self._brokers: dict[int, _Endpoint] = {}
+        self._controller = -1
+        self._connections: dict[_Endpoint, Any] = {}
 
+    def client_options(self) -> dict[str, Any]:
+        host, port = self._contact
+        bootstrap = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+        return {"bootstrap_servers": bootstrap, **connection_options(self.server)}
 
-def _connection_options(server: KafkaServer) -> dict[str, Any]:
-    protocol = "SSL" if server.tls else "PLAINTEXT"
-    return {
-        "client_id": "fogwire",
-        "request_timeout_ms": TIMEOUT_S * 1000,
-        "security_protocol": f"SASL_{protocol}" if server.sasl_mechanism else protocol,
-        "ssl_context": server.tls,
-        "sasl_mechanism": server.sasl_mechanism or "PLAIN",
-        "sasl_plain_username": server.username,
-        "sasl_plain_password": server.password,
-    }
-
-
-async def log_in(server: KafkaServer) -> None:
-    """Try one plain connection, since aiokafka's clients give the same error for every cause."""
-    failure: Exception | None = None
-    for host, port in server.bootstrap:
+    async def log_in(self) -> None:
+        """Make the first server that lets us in our contact."""
+        waiting = list(
+            dict.fromkeys([self._contact, *self.server.bootstrap, *self._brokers.values()])
+        )
+        tries: dict[asyncio.Task[Any], _Endpoint] = {}
+        failure = LinkError("no Kafka server is named")
         try:
-            connection = await create_conn(host, port, **_connection_options(server))
-        except (OSError, errors.KafkaError) as error:
-            failure = explain(server, error)
-            if isinstance(failure, LinkRefusedError):
-                break
-        else:
-            connection.close()
-            return
-    raise failure or LinkError("no Kafka server is named")
+            while waiting or tries:
+                if waiting:
+                    tries[asyncio.create_task(self._connection(waiting[0]))] = waiting[0]
+                    del waiting[0]
+                refused = isinstance(failure, LinkRefusedError)
+                patience_s = _HEAD_START_S if waiting else _AFTER_REFUSAL_S if refused else None
+                done, _ = await asyncio.wait(
+                    tries, timeout=patience_s, return_when=asyncio.FIRST_COMPLETED
+                )
+                for task in done:
+                    endpoint = tries.pop(task)
+                    if (error := task.exception()) is None:
+                        self._contact = endpoint
+                        return
+                    if not isinstance(failure, LinkRefusedError):
+                        failure = explain(self.server, error)
+                if not done and not waiting:
+                    break
+        finally:
+            for task in tries:
+                task.cancel()
+            await asyncio.gather(*tries, return_exceptions=True)
+        raise failure
 
+    def close(self) -> None:
+        while self._connections:
+            self._connections.popitem()[1].close()
 
-def explain(server: KafkaServer, error: BaseException) -> LinkError:
-    if isinstance(error, LinkError):
-        return error
-    kafka = f"Kafka at {server}"
-    cause = error.__cause__ if isinstance(error.__cause__, ssl.SSLError) else error
-    if isinstance(cause, ssl.SSLCertVerificationError):
-        return LinkRefusedError(
-            f"the certificate of {kafka} is not trusted ({cause.verify_message}): "
-            "check the host's name and FOGBROKER_KAFKA_CA_FILE"
-        )
-    if isinstance(cause, ssl.SSLError) and "EOF" not in str(cause):
-        return LinkRefusedError(
-            f"TLS with {kafka} failed ({cause.reason}): check that the port speaks TLS, "
-            "and FOGBROKER_KAFKA_CERT_FILE if it wants a client certificate"
-        )
-    if isinstance(error, _LOGIN_ERRORS):
-        return LinkRefusedError(
-            f"{kafka} refused the login ({type(error).__name__}): check FOGBROKER_KAFKA_SASL, "
-            "FOGBROKER_KAFKA_USERNAME and FOGBROKER_KAFKA_PASSWORD"
-        )
-    if isinstance(error, errors.TopicAuthorizationFailedError):
-        return LinkRefusedError(f"{kafka} denies access to a topic ({error}): check its ACLs")
-    if isinstance(error, errors.MessageSizeTooLargeError):
-        return LinkError(f"{kafka} refused a message as too large: raise its max.message.bytes")
-    if isinstance(error, errors.KafkaConnectionError | ConnectionResetError):
-        return LinkError(
-            f"{kafka} closed the connection or went away: if this lasts, check its advertised "
-            "address and whether its port wants TLS, a client certificate or SASL"
-        )
-    return LinkError(f"cannot reach {kafka}: {str(error) or 'it did not answer'}")
+    async def describe(self, topics: Collection[str] | None) -> dict[str, Topic]:
+        """None stands for every topic."""
+        request = MetadataRequest(None if topics is None else list(topics))
+        try:
+            answer = await self._ask(self._contact, request)
+        except (OSError, errors.KafkaConnectionError):
+            await self.log_in()
+            answer = await self._ask(self._contact, request)
+        self._brokers = {node: (host, port) for node, host, port, _ in answer.brokers}
+        self._controller = answer.controller_id
+        described = read_topics(answer)
+        if topics is not None:
+            self.topics.update(described)
+        return described
 
-
-async def stop(client: Any) -> None:
-    """Stop a producer or a consumer. While Kafka is away, their own `stop` waits for ever."""
-    stopping = asyncio.ensure_future(client.stop())
-    stopping.add_done_callback(lambda task: task.cancelled() or task.exception())
-    await asyncio.wait([stopping], timeout=_STOP_S)
-    if stopping.done() and not stopping.cancelled() and stopping.exception() is None:
-        return
-    stopping.cancel()
-    if (unsent := getattr(client, "_message_accumulator", None)) is not None:
-        unsent.fail_all(errors.ProducerClosed())
-    for name in ("_sender", "_fetcher"):
-        if (part := getattr(client, name, None)) is not None:
-            with contextlib.suppress(TimeoutError, errors.KafkaError):
-                async with asyncio.timeout(_STOP_S):
-                    await part.close()
-    await (getattr(client, "client", None) or client._client).close()
-
-
-async def prepare_topics(
-    server: KafkaServer, addresses: Iterable[Address]
-) -> dict[str, tuple[Address, int]]:
-    """Make the topics that are missing. Return an address and the partition count of each."""
-    async with _admin(server) as admin:
-        # Asking about a topic by name could make Kafka create it with the wrong partitions.
-        listed = {
-            topic["topic"]: len(topic["partitions"]) for topic in await admin.describe_topics()
-        }
-        wanted = {address.kafka_topic: address for address in _spelled_out(addresses, listed)}
-        if missing := [topic for topic in wanted if topic not in listed]:
-            await _create(admin, server, missing)
+    async def prepare(self, addresses: Iterable[Address]) -> dict[str, Address]:
+        """Make the topics that are missing. Return an address of each."""
+        wanted = {self.server.topic(a): a for a in await self._spelled_out(addresses)}
+        described = await self.describe(wanted)
+        if missing := [topic for topic in wanted if not described[topic].partitions]:
+            await self._create(missing)
             async with asyncio.timeout(TIMEOUT_S):
-                while not all(listed.get(topic) for topic in missing):
+                while not all(topic.partitions for topic in (await self.describe(wanted)).values()):
                     await asyncio.sleep(0.05)
-                    described = await admin.describe_topics()
-                    listed = {topic["topic"]: len(topic["partitions"]) for topic in described}
-    for topic, address in wanted.items():
-        if listed[topic] != 1 and address.channel not in ("decisions", "cloud"):
-            raise LinkRefusedError(
-                f"the Kafka topic {topic} has {listed[topic]} partitions, and needs exactly one "
-                "to keep its messages in order: delete it, and create it with one"
+        self.require_order(wanted)
+        return wanted
+
+    def require_order(self, topics: Mapping[str, Address]) -> None:
+        for topic, address in topics.items():
+            count = len(self.topics[topic].partitions)
+            if count > 1 and address.channel not in ("decisions", "cloud"):
+                raise LinkRefusedError(
+                    f"the Kafka topic {topic} has {count} partitions, and needs exactly one "
+                    "to keep its messages in order: delete it, and create it with one"
+                )
+
+    def partitions(self, topics: Iterable[str]) -> list[Any]:
+        return [TopicPartition(t, number) for t in topics for number in self.topics[t].partitions]
+
+    async def starts(self, partitions: Collection[Any]) -> dict[Any, int]:
+        return await self._offsets(partitions, _EARLIEST, committed=False)
+
+    async def ends(self, partitions: Collection[Any], *, committed: bool) -> dict[Any, int]:
+        """`committed` stops short at the first transaction that is still open."""
+        return await self._offsets(partitions, _LATEST, committed)
+
+    async def least_in_sync(self, topic: str) -> int | None:
+        """The topic's min.insync.replicas, if we may read it."""
+        if not self.topics[topic].allows("DescribeConfigs"):
+            return None
+        request = DescribeConfigsRequest([(_TOPIC_RESOURCE, topic, ["min.insync.replicas"])])
+        [(*_, entries)] = (await self._ask(self._contact, request)).resources
+        return int(entries[0][1]) if entries else None
+
+    async def commit(self, group: str, positions: Mapping[str, int]) -> None:
+        """Commit the offsets of first partitions, without joining the group."""
+        await self.log_in()
+        found = await self._ask(self._contact, FindCoordinatorRequest(group, _GROUP))
+        if found.error_code:
+            raise errors.for_code(found.error_code)(group)
+        offsets = [(topic, [(0, offset, "")]) for topic, offset in positions.items()]
+        request = OffsetCommitRequest(group, -1, "", -1, offsets)
+        for topic, [(_, code)] in (await self._ask((found.host, found.port), request)).topics:
+            if code:
+                raise errors.for_code(code)(topic)
+
+    async def ask_leader(self, partition: Any, request: Any) -> Any:
+        return await self._ask(self._leader(partition), request)
+
+    def _leader(self, partition: Any) -> _Endpoint:
+        known = self.topics[partition.topic].partitions.get(partition.partition)
+        if known is None:
+            raise errors.UnknownTopicOrPartitionError(partition.topic)
+        if known.leader not in self._brokers:
+            raise errors.LeaderNotAvailableError(partition.topic)
+        return self._brokers[known.leader]
+
+    async def _offsets(
+        self, partitions: Collection[Any], which: int, committed: bool
+    ) -> dict[Any, int]:
+        by_leader: dict[_Endpoint, dict[str, list[tuple[int, int]]]] = {}
+        for partition in partitions:
+            topics = by_leader.setdefault(self._leader(partition), {})
+            topics.setdefault(partition.topic, []).append((partition.partition, which))
+        offsets = {}
+        for leader, topics in by_leader.items():
+            answer = await self._ask(leader, OffsetRequest(-1, committed, list(topics.items())))
+            for topic, found in answer.topics:
+                for number, code, _, offset, *_ in found:
+                    if code:
+                        raise errors.for_code(code)(topic)
+                    offsets[TopicPartition(topic, number)] = offset
+        return offsets
+
+    async def _spelled_out(self, addresses: Iterable[Address]) -> list[Address]:
+        """Each node has a topic of its own, so 'any node' means those that have one now."""
+        spelled: list[Address] = []
+        for address in addresses:
+            if address.channel == "nodes" and address.name == ANY:
+                prefix = self.server.topic(address).removesuffix(ANY)
+                spelled += [
+                    Address(address.region, "nodes", topic.removeprefix(prefix))
+                    for topic in await self.describe(None)
+                    if topic.startswith(prefix)
+                ]
+            else:
+                spelled.append(address)
+        return spelled
+
+    async def _create(self, topics: list[str]) -> None:
+        # A replication factor of -1 leaves the choice to the cluster.
+        new: list[Any] = [(topic, 1, -1, [], []) for topic in topics]
+        controller = self._brokers.get(self._controller, self._contact)
+        answer = await self._ask(controller, CreateTopicsRequest(new, TIMEOUT_S * 1000, False))
+        for topic, code, *detail in answer.topic_errors:
+            error = errors.for_code(code)
+            if error in (errors.NoError, errors.TopicAlreadyExistsError):
+                continue
+            cause = detail[0] if detail and detail[0] else error.__name__
+            raise (LinkError if error.retriable else LinkRefusedError)(
+                f"Kafka at {self.server} would not create the topic {topic} ({cause}): create "
+                f"{', '.join(topics[:8])}{' and the rest' if topics[8:] else ''} with one "
+                "partition each, and give this user the right to Read or Write them"
             )
-    return {topic: (address, listed[topic]) for topic, address in wanted.items()}
 
+    async def _ask(self, endpoint: _Endpoint, request: Any) -> Any:
+        return await (await self._connection(endpoint)).send(request)
 
-@contextlib.asynccontextmanager
-async def _admin(server: KafkaServer) -> AsyncIterator[Any]:
-    admin = AIOKafkaAdminClient(**client_options(server))
-    try:
-        await admin.start()
-        yield admin
-    finally:
-        await admin.close()
-
-
-def _spelled_out(addresses: Iterable[Address], listed: Mapping[str, int]) -> Iterable[Address]:
-    """Each node has a topic of its own, so 'any node' means those that have one now."""
-    for address in addresses:
-        if address.channel == "nodes" and address.name == ANY:
-            prefix = address.kafka_topic.removesuffix(ANY)
-            for topic in listed:
-                if topic.startswith(prefix):
-                    yield Address(address.region, "nodes", topic.removeprefix(prefix))
-        else:
-            yield address
-
-
-async def _create(admin: Any, server: KafkaServer, topics: list[str]) -> None:
-    # A replication factor of -1 leaves the choice to the cluster.
-    answer = await admin.create_topics([NewTopic(topic, 1, -1, {}) for topic in topics])
-    for topic, code, *detail in answer.topic_errors:
-        error = errors.for_code(code)
-        if error in (errors.NoError, errors.TopicAlreadyExistsError):
-            continue
-        cause = detail[0] if detail and detail[0] else error.__name__
-        raise (LinkError if error.retriable else LinkRefusedError)(
-            f"Kafka at {server} would not create the topic {topic} ({cause}): create "
-            f"{', '.join(topics[:8])}{' and the rest' if topics[8:] else ''} with one partition "
-            "each, and give this user access"
-        )
+    async def _connection(self, endpoint: _Endpoint) -> Any:
+        if (known := self._connections.get(endpoint)) is not None and known.connected():
+            return known
+        connection = await create_conn(*endpoint, **connection_options(self.server))
+        if (known := self._connections.get(endpoint)) is not None and known.connected():
+            # Another task was quicker.
+            connection.close()
+            return known
+        self._connections[endpoint] = connection
+        return connection

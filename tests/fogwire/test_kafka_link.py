@@ -1,14 +1,18 @@
+import asyncio
+import gc
 import os
+import socket
 import subprocess
 import uuid
 
 import pytest
 from aiokafka import AIOKafkaProducer, TopicPartition
-from aiokafka.admin import AIOKafkaAdminClient, NewTopic
+from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic
 from aiokafka.errors import GroupCoordinatorNotAvailableError
 
 from fogwire.connect import link_to
 from fogwire.errors import LinkError, LinkRefusedError
+from fogwire.kafka.clients import TIMEOUT_S
 from fogwire.link import Terms
 from fogwire.servers import KafkaServer
 from fogwire.topics import ANY, Address
@@ -63,7 +67,7 @@ async def test_null_and_undecodable_records_do_not_stop_the_reader(kafka, reques
             ("g", b""),
             ("", b"no key"),
             ("", b"bad key"),
-            ("", b""),
+            ("g", b"bad header"),
             ("g", b"sound"),
         ]
 
@@ -148,8 +152,103 @@ async def test_a_position_past_the_end_does_not_replay_the_topic(kafka, requests
         assert [d.payload for d in await take(link, 1)] == [b"new"]
 
 
-async def test_a_message_that_is_too_large_names_the_setting(kafka, requests):
+@pytest.mark.parametrize("codec", ["none", "zstd"])
+async def test_a_header_name_that_is_not_utf8_costs_no_record(kafka, requests, codec):
     async with listen(kafka.address, requests) as link:
-        link.publish([(Address(requests.region, "requests", "g"), os.urandom(2_000_000))])
-        with pytest.raises(LinkError, match=r"max\.message\.bytes"):
-            await link.drain()
+        lines = [b"%d" % number * 50 for number in range(20)]
+        flags = ["-H", b"\xff=1", "-z", codec, "-X", "linger.ms=200"]
+        kcat(kafka, requests, b"".join(b"g:%s\n" % line for line in lines), *flags)
+        assert [d.payload for d in await take(link, 20)] == lines
+        await link.catch_up()
+
+
+async def test_salvage_passes_over_an_aborted_transaction(kafka, requests):
+    options = {"bootstrap_servers": kafka.address, "transactional_id": requests.region}
+    async with listen(kafka.address, requests), AIOKafkaProducer(**options) as producer:
+        await producer.begin_transaction()
+        await producer.send_and_wait(requests.kafka_topic, b"aborted", b"g")
+        kcat(kafka, requests, b"g:bad header\n", "-H", b"\xff=1")
+        await producer.abort_transaction()
+        async with producer.transaction():
+            await producer.send_and_wait(requests.kafka_topic, b"committed", b"g")
+    terms = Terms(subscriptions=[requests], positions={requests.kafka_topic: 0})
+    async with link_to(KafkaServer.from_address(kafka.address, {}), terms) as link:
+        assert [d.payload for d in await take(link, 2)] == [b"bad header", b"committed"]
+
+
+async def test_a_message_that_is_too_large_is_given_up_alone(kafka, admin, requests):
+    small = {"max.message.bytes": "20000"}
+    await admin.create_topics([NewTopic(requests.kafka_topic, 1, 1, topic_configs=small)])
+    sender, refused = Address(requests.region, "requests", "g"), []
+    fitting = [b"%d" % number * 1000 for number in range(40)]
+    async with listen(kafka.address, requests) as link:
+        link.on_refusal = lambda letter, cause: refused.append((len(letter[1]), cause))
+        payloads = [*fitting[:25], b"x" * 30_000, *fitting[25:], os.urandom(2_000_000), b"last"]
+        link.publish([(sender, payload) for payload in payloads])
+        await link.drain()
+        assert [d.payload for d in await take(link, 41)] == [*fitting, b"last"]
+    assert [size for size, _ in refused] == [30_000, 2_000_000]
+    assert all("max.message.bytes" in cause for _, cause in refused)
+
+
+@pytest.mark.parametrize(
+    ("channel", "setting", "value"),
+    [("decisions", "max.message.bytes", "100"), ("cloud", "cleanup.policy", "compact")],
+)
+async def test_a_topic_that_takes_nothing_is_trouble_until_it_does(
+    kafka, admin, requests, channel, setting, value
+):
+    to = Address(requests.region, channel, "g" if channel == "decisions" else "")
+    await admin.create_topics([NewTopic(to.kafka_topic, 1, 1, topic_configs={setting: value})])
+    async with listen(kafka.address, to, session=requests.region) as link:
+        link.publish([(to, b"x" * 300)])
+        trouble = await eventually_async(lambda: link.trouble)
+        assert (trouble.kind, link.confirmed) == ("cannot_answer", 0)
+        assert setting in trouble.cause
+        kafka.configure_topic(to.kafka_topic, {})
+        assert [d.payload for d in await take(link, 1)] == [b"x" * 300]
+        await eventually_async(lambda: link.trouble is None)
+
+
+async def test_a_reader_follows_added_partitions(kafka, admin, requests):
+    decisions = Address(requests.region, "decisions", "g")
+    async with listen(kafka.address, decisions) as link:
+        await admin.create_partitions({decisions.kafka_topic: NewPartitions(4)})
+        for partition in range(4):
+            kcat(kafka, decisions, b"g:%d\n" % partition, "-p", str(partition))
+        assert sorted(d.payload for d in await take(link, 4)) == [b"0", b"1", b"2", b"3"]
+
+
+async def test_a_silent_bootstrap_server_holds_nothing_up(kafka, requests):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        # Well under the time that a client waits for one server.
+        async with asyncio.timeout(TIMEOUT_S - 1):
+            address = f"127.0.0.1:{silent.getsockname()[1]},{kafka.address}"
+            assert await round_trip(address, requests)
+
+
+async def test_a_key_that_names_no_one_is_explained_once(kafka, requests, caplog):
+    async with listen(kafka.address, requests, session=requests.region) as link:
+        kcat(kafka, requests, b':1\n"g":2\n\0\0\0\0\1g:3\n"h":4\n', "-Z")
+        await take(link, 4)
+    said = [r.getMessage() for r in caplog.records if "string serializer" in r.getMessage()]
+    assert len(said) == 3
+    for fault in ("has no key", "in JSON quotes", "not plain text"):
+        assert any(fault in line and requests.kafka_topic in line for line in said)
+
+
+@pytest.mark.parametrize("turns", [0, 1, 2, 3, 5, 8])
+async def test_closing_at_any_moment_leaves_no_task_and_logs_no_traceback(
+    kafka, requests, caplog, turns
+):
+    before = asyncio.all_tasks()
+    async with listen(kafka.address, requests, session=requests.region) as link:
+        link.publish([(Address(requests.region, "requests", "g"), b"x")] * 10)
+        if turns % 2:
+            await take(link, 1)
+        for _ in range(turns):
+            await asyncio.sleep(0)
+    await eventually_async(lambda: asyncio.all_tasks() <= before, timeout_s=5)
+    del link
+    gc.collect()
+    assert [r.getMessage() for r in caplog.records if r.exc_info or r.name == "asyncio"] == []

@@ -1,15 +1,16 @@
-"""Apache Kafka: one KRaft node with a listener for each kind of security."""
+"""Apache Kafka: one KRaft node with a listener for each kind of security, or three nodes."""
 
 import asyncio
 import base64
 import shutil
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from aiokafka.client import AIOKafkaClient
-from aiokafka.protocol.admin import CreateAclsRequest
+from aiokafka.conn import create_conn
+from aiokafka.protocol.admin import AlterConfigsRequest, CreateAclsRequest, DeleteAclsRequest
 
 from tests.servers.certificates import Authority
 from tests.servers.machine import cached, program, run
@@ -20,8 +21,9 @@ VERSION = "4.1.2"
 _SASL_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 # Numbers from Kafka's protocol.
 _TOPIC, _GROUP = 2, 3
-_READ, _WRITE, _DESCRIBE_CONFIGS = 3, 4, 10
-_LITERAL, _ALLOW = 3, 3
+_OPERATIONS = {"Read": 3, "Write": 4, "Create": 5, "DescribeConfigs": 10}
+_LITERAL, _PREFIXED = 3, 4
+_DENY, _ALLOW = 2, 3
 
 
 def jars() -> Path:
@@ -37,6 +39,11 @@ def jars() -> Path:
         )
 
     return cached(f"kafka-{VERSION}", fetch)
+
+
+def _rule(user: str, operation: str, name: str, group: bool) -> tuple:
+    pattern = (name[:-1], _PREFIXED) if name[1:].endswith("*") else (name, _LITERAL)
+    return (_GROUP if group else _TOPIC, *pattern, f"User:{user}", "*", _OPERATIONS[operation])
 
 
 class Kafka(Server):
@@ -57,6 +64,8 @@ class Kafka(Server):
     image = f"apache/kafka:{VERSION}"
     username = "fogbroker"
     restricted_username = "restricted"
+    unprivileged = ("service", "gateway", "node")
+    """These have the same password too, and no right but those that `allow` gives."""
     password = "kafka-test-password"
 
     def __init__(
@@ -65,6 +74,7 @@ class Kafka(Server):
         super().__init__()
         self._settings = settings or {}
         self._optimise = optimise
+        self._cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
         # Java only needs to read its jars, which are in this user's cache.
         self._user = self._user if self._image else None
         self._listeners = {"PLAINTEXT": self.port} | {
@@ -79,9 +89,42 @@ class Kafka(Server):
 
     def start(self) -> None:
         super().start()
+        self._admit_restricted_user()
+
+    def allow(self, user: str, operation: str, name: str, *, group: bool = False) -> None:
+        """A name that ends in `*` is a prefix. The right takes a moment to hold."""
+        self._ask(CreateAclsRequest(*_rule(user, operation, name, group), _ALLOW))
+
+    @contextmanager
+    def denying(self, user: str, operation: str, topic: str) -> Iterator[None]:
+        rule = (*_rule(user, operation, topic, False), _DENY)
+        self._ask(CreateAclsRequest(*rule))
+        try:
+            yield
+        finally:
+            self._ask(DeleteAclsRequest(*rule))
+
+    def configure_topic(self, topic: str, settings: Mapping[str, str]) -> None:
+        """Any other setting of the topic goes back to its default."""
+        self._ask(AlterConfigsRequest([(_TOPIC, topic, list(settings.items()))]))
+
+    def login(self, user: str) -> dict[str, str]:
+        """The variables with which this user logs in at `sasl_address`."""
+        settings = {"SASL": "PLAIN", "USERNAME": user, "PASSWORD": self.password}
+        return {f"FOGBROKER_KAFKA_{name}": value for name, value in settings.items()}
+
+    def _ask(self, request) -> None:
+        async def ask() -> None:
+            connection = await create_conn(self.host, self.port)
+            try:
+                _throttle, results = (await connection.send(request)).to_object().values()
+                assert not any(result["error_code"] for result in results), results
+            finally:
+                await connection.close()
+
         # In a thread of its own, since the caller's may already have an event loop.
         with ThreadPoolExecutor(1) as thread:
-            thread.submit(asyncio.run, self._admit_restricted_user()).result()
+            thread.submit(asyncio.run, ask()).result()
 
     def _address(self, listener: str) -> str:
         return f"{self.host}:{self._listeners[listener]}"
@@ -93,13 +136,12 @@ class Kafka(Server):
         shutil.copy(self.authority.ca_file, self.directory / "truststore.pem")
         properties = {**self._single_node(), **self._security(), **self._settings}
         self._write("server.properties", "".join(f"{k}={v}\n" for k, v in properties.items()))
-        cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
         scram = [
             f"--add-scram={mechanism}=[name={self.username},password={self.password}]"
             for mechanism in _SASL_MECHANISMS[1:]
         ]
         tool = [*self._java(), "kafka.tools.StorageTool", "format", "--config=server.properties"]
-        self._run([*tool, f"--cluster-id={cluster_id}", *scram])
+        self._run([*tool, f"--cluster-id={self._cluster_id}", *scram])
 
     def _single_node(self) -> dict[str, str]:
         return {
@@ -144,9 +186,8 @@ class Kafka(Server):
             "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
             "super.users": f"User:ANONYMOUS;User:{self.username}",
         }
-        users = " ".join(
-            f'user_{name}="{self.password}"' for name in (self.username, self.restricted_username)
-        )
+        names = (self.username, self.restricted_username, *self.unprivileged)
+        users = " ".join(f'user_{name}="{self.password}"' for name in names)
         for listener in ("sasl_plaintext", "sasl_ssl"):
             for mechanism in _SASL_MECHANISMS:
                 module = (
@@ -158,18 +199,10 @@ class Kafka(Server):
                 properties[key] = f"org.apache.kafka.common.security.{module};"
         return properties
 
-    async def _admit_restricted_user(self) -> None:
-        rights = [(_TOPIC, _READ), (_TOPIC, _WRITE), (_TOPIC, _DESCRIBE_CONFIGS), (_GROUP, _READ)]
-        user = f"User:{self.restricted_username}"
-        client = AIOKafkaClient(bootstrap_servers=self.address)
-        try:
-            await client.bootstrap()
-            for resource, operation in rights:
-                request = CreateAclsRequest(resource, "*", _LITERAL, user, "*", operation, _ALLOW)
-                response = await client.send(1, request)
-                assert not any(code for code, _ in response.creation_responses), response
-        finally:
-            await client.close()
+    def _admit_restricted_user(self) -> None:
+        for operation in ("Read", "Write", "DescribeConfigs"):
+            self.allow(self.restricted_username, operation, "*")
+        self.allow(self.restricted_username, "Read", "*", group=True)
 
     def _java(self) -> list[str]:
         if self._image:
@@ -185,3 +218,32 @@ class Kafka(Server):
 
     def _answers(self, new_log: str) -> bool:
         return "Kafka Server started" in new_log
+
+
+class _Member(Kafka):
+    # Containers could not reach each other at their loopback addresses.
+    image = None
+
+    def _admit_restricted_user(self) -> None:
+        pass
+
+
+@contextmanager
+def three_nodes() -> Iterator[dict[int, Kafka]]:
+    """A cluster whose topics have three replicas and need two in sync. Its nodes, by their ids."""
+    nodes = {number: _Member() for number in (1, 2, 3)}
+    voters = ",".join(f"{number}@{node._address('CONTROLLER')}" for number, node in nodes.items())
+    for number, node in nodes.items():
+        node._cluster_id = nodes[1]._cluster_id
+        node._settings = {
+            "node.id": str(number),
+            "controller.quorum.voters": voters,
+            "default.replication.factor": "3",
+            "min.insync.replicas": "2",
+            "offsets.topic.replication.factor": "3",
+        }
+    # None of them finishes starting without another.
+    with ExitStack() as running, ThreadPoolExecutor(len(nodes)) as threads:
+        for started in [threads.submit(running.enter_context, node) for node in nodes.values()]:
+            started.result()
+        yield nodes

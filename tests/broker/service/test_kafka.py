@@ -20,6 +20,16 @@ class Kcat:
         command = [*self._command, "-P", "-Z", "-K", "|", "-t", f"fog.{self._region}.{topic}"]
         subprocess.run(command, input=line, text=True, check=True, timeout=60)
 
+    def count(self, topic, request_id):
+        command = [*self._command, "-C", "-e", "-t", f"fog.{self._region}.{topic}"]
+        return subprocess.check_output(command, text=True, timeout=60).count(f'"{request_id}"')
+
+    def partition(self, topic):
+        command = [*self._command, "-L", "-J", "-t", f"fog.{self._region}.{topic}"]
+        return json.loads(subprocess.check_output(command, timeout=60))["topics"][0]["partitions"][
+            0
+        ]
+
     def wait_for(self, topic, **fields):
         """The key and the value of the first record with these fields."""
         command = [*self._command, "-C", "-e", "-K", "|", "-t", f"fog.{self._region}.{topic}"]
