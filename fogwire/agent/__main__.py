@@ -1,0 +1,3 @@
+from fogwire.agent.main import main
+
+main()
