@@ -45,9 +45,15 @@ def failed_to_connect(server: MqttServer, error: BaseException, *, has_will: boo
     if isinstance(error, _HANG_UPS):
         return LinkError(
             f"{where} closed the connection at once: check whether the port speaks TLS (mqtts://) "
-            f"or WebSockets (ws://), whether it wants a client certificate{will}"
+            f"or WebSockets (ws://), whether it wants a client certificate or "
+            f"FOGBROKER_MQTT_ALPN{will}"
         )
-    return LinkError(f"cannot reach {where}: {str(error) or 'it did not answer'}")
+    if isinstance(error, TimeoutError) and not str(error):
+        return LinkError(
+            f"cannot reach {where}: it did not answer; check whether the port speaks TLS "
+            "(mqtts://) or WebSockets (ws://)"
+        )
+    return LinkError(f"cannot reach {where}: {error}")
 
 
 def lost(server: MqttServer, error: BaseException) -> LinkError:

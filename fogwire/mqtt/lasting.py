@@ -30,7 +30,8 @@ _MARK_AGAIN_S = 1.0
 _MARKS_OF_RATE = 0.1
 """The share of a limited rate that marks may take."""
 
-# In seconds without news.
+# Time without news is counted in ticks, not measured, so that our own pause is not the server's.
+_TICK_S = 1.0
 _PING_AFTER = 2
 _LOST_AFTER = 9
 _MARK_EVERY = 3
@@ -114,7 +115,7 @@ class LastingLink(MqttLink):
         """Sooner than the keep-alive would, which may have to be long."""
         session, reads, silent = self._session, 0, 0
         while silent < _LOST_AFTER:
-            await asyncio.sleep(1)
+            await asyncio.sleep(_TICK_S)
             silent = 0 if session.paused or session.reads != reads else silent + 1
             reads = session.reads
             if silent == _PING_AFTER and self._is_open:
@@ -122,11 +123,10 @@ class LastingLink(MqttLink):
         raise LinkError(f"the MQTT server at {self._server} has said nothing for {_LOST_AFTER} s")
 
     async def _watch_for_trouble(self) -> None:
-        # Seconds are counted, not measured, so that a pause of our own is not the server's.
         window, deaf, mute = self._window, 0, 0
         while True:
             messages, confirmed = self._messages, window.confirmed
-            await asyncio.sleep(1)
+            await asyncio.sleep(_TICK_S)
             # While any is unacknowledged, the server may be waiting for us.
             heard = self._messages != messages or self._acknowledged < self._delivered
             deaf = 0 if heard or not self._marked else deaf + 1

@@ -12,6 +12,8 @@ from fogwire.topics import check_gateway_name, is_gateway_name
         ("localhost:1884", "mqtt://localhost:1884"),
         ("mqtts://localhost", "mqtts://localhost:8883"),
         ("mqtt://ann:s3cret@[::1]:1", "mqtt://[::1]:1"),
+        ("ws://localhost", "ws://localhost:80/mqtt"),
+        ("WSS://localhost/a/b?token=s3cret", "wss://localhost:443/a/b"),
     ],
 )
 def test_an_mqtt_url_is_shown_without_its_secret(url, shown):
@@ -29,6 +31,14 @@ def test_an_mqtt_url_is_shown_without_its_secret(url, shown):
         (MqttServer.from_url, "mqtt://h", {"MQTT_PASSWORD_FILE": "absent"}, "cannot read absent"),
         (MqttServer.from_url, "mqtt://h", {"MQTT_CA_FILE": "ca.pem"}, "TLS is off"),
         (MqttServer.from_url, "mqtts://h", {"MQTT_CA_FILE": "absent"}, "cannot use absent"),
+        (MqttServer.from_url, "ws://h", {"MQTT_ALPN": "mqtt"}, "ALPN is set but TLS is off"),
+        (MqttServer.from_url, "h", {"MQTT_KEEPALIVE_S": "30s"}, "KEEPALIVE_S must be a whole"),
+        (MqttServer.from_url, "h", {"MQTT_MAX_IN_FLIGHT": "0"}, "from 1 to 10000"),
+        (MqttServer.from_url, "h", {"MQTT_CLIENT_ID": "a*b"}, "only at the end"),
+        (MqttServer.from_url, "h", {"MQTT_WILL": "maybe"}, "true or false"),
+        (MqttServer.from_url, "h", {"TOPIC_PREFIX": "a/#"}, "cannot hold '#'"),
+        (MqttServer.from_url, "h", {"TOPIC_PREFIX": "$SYS"}, "for the server"),
+        (KafkaServer.from_address, "h:1", {"TOPIC_PREFIX": "a:b"}, "cannot hold ':'"),
         (KafkaServer.from_address, "host", {}, "must look like host:port"),
         (KafkaServer.from_address, "ann:s3cret@host:1", {}, "must look like host:port"),
         (KafkaServer.from_address, "h:1", {"KAFKA_TLS": "maybe"}, "true or false"),

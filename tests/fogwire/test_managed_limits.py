@@ -1,0 +1,79 @@
+"""Each setting for a managed service, against a server that enforces the limit behind it."""
+
+import pytest
+
+from fogwire.connect import link_to
+from fogwire.errors import LinkError, LinkRefusedError
+from fogwire.link import Terms
+from fogwire.servers import MqttServer
+from fogwire.topics import ANY, Address
+from tests.fogwire.test_links import take
+from tests.servers.aedes import Aedes
+
+ADDRESS = Address("plant", "decisions", "g")
+LISTENING = Terms(subscriptions=[ADDRESS], will=(Address("plant", "status", "n"), b"down"))
+
+
+def settings(aedes, **variables):
+    return MqttServer.from_url(aedes.url, {f"FOGBROKER_{k}": str(v) for k, v in variables.items()})
+
+
+async def exchange(server, count=1):
+    payloads = [b"%d" % number for number in range(count)]
+    async with link_to(server, LISTENING) as link:
+        link.publish([(ADDRESS, payload) for payload in payloads])
+        assert sorted(d.payload for d in await take(link, count)) == sorted(payloads)
+
+
+@pytest.mark.parametrize(
+    ("limit", "variables", "count", "named"),
+    [
+        ({"client_ids": "^robot-7$"}, {"MQTT_CLIENT_ID": "robot-7"}, 1, "MQTT_CLIENT_ID"),
+        ({"keepalive_s": 30}, {"MQTT_KEEPALIVE_S": 30}, 1, "refused the connection"),
+        ({"will": False}, {"MQTT_WILL": "false"}, 1, "FOGBROKER_MQTT_WILL=false"),
+        ({"in_flight": 16}, {"MQTT_MAX_IN_FLIGHT": 16}, 200, "closed the connection"),
+        ({"rate": 100}, {"MQTT_MAX_RATE": 45}, 105, "closed the connection"),
+    ],
+    ids=lambda value: next(iter(value)) if isinstance(value, dict) else "",
+)
+async def test_a_limit_needs_its_setting(private, limit, variables, count, named):
+    aedes = private(Aedes(**limit))
+    await exchange(settings(aedes, **variables), count)
+    assert aedes.broken_limits() == []
+    with pytest.raises(LinkError, match=named):
+        await exchange(settings(aedes), count)
+
+
+async def test_a_port_that_serves_several_protocols_needs_alpn(private, authority):
+    aedes = private(Aedes(tls=authority, alpn="x-amzn-mqtt-ca"))
+    await exchange(settings(aedes, MQTT_CA_FILE=authority.ca_file, MQTT_ALPN="x-amzn-mqtt-ca"))
+    with pytest.raises(LinkError, match="FOGBROKER_MQTT_ALPN"):
+        await exchange(settings(aedes, MQTT_CA_FILE=authority.ca_file))
+
+
+async def test_eight_levels_leave_five_for_the_prefix(private):
+    aedes = private(Aedes(levels=8))
+    await exchange(settings(aedes, TOPIC_PREFIX="a/b/c/d/e"))
+    with pytest.raises(LinkRefusedError, match="length and levels"):
+        await exchange(settings(aedes, TOPIC_PREFIX="a/b/c/d/e/f"))
+
+
+async def test_a_message_over_the_stated_size_is_never_sent(private):
+    aedes, refused = private(Aedes(message_bytes=2048)), []
+    async with link_to(settings(aedes, MQTT_MAX_MESSAGE_BYTES=2048), LISTENING) as link:
+        link.on_refusal = lambda letter, cause: refused.append((len(letter[1]), cause))
+        link.publish([(ADDRESS, b"x" * size) for size in (2049, 2048, 2049)])
+        await link.drain()
+        assert [len(d.payload) for d in await take(link, 1)] == [2048]
+    assert refused == [(2049, "FOGBROKER_MQTT_MAX_MESSAGE_BYTES is 2048")] * 2
+    assert aedes.broken_limits() == []
+
+
+async def test_each_connection_of_a_region_begins_with_the_client_id(private):
+    aedes = private(Aedes(client_ids="^site-1-"))
+    terms = Terms(subscriptions=[Address("plant", "requests", ANY)], session="site-1-plant")
+    server = settings(aedes, MQTT_CLIENT_ID="site-1-*")
+    async with link_to(server, terms) as link, link_to(server, Terms()) as other:
+        await link.catch_up()
+        await exchange(server)
+        assert (other.failure, aedes.broken_limits()) == (None, [])
