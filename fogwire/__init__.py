@@ -7,6 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from fogwire.blocking import BlockingGateway as BlockingGateway
+    from fogwire.blocking import BlockingLease as BlockingLease
     from fogwire.calls import RequestError as RequestError
     from fogwire.errors import LinkError as LinkError
     from fogwire.errors import LinkRefusedError as LinkRefusedError
@@ -26,6 +28,8 @@ if TYPE_CHECKING:
 
 # Each is imported on first use, because every start of the `fogbroker` command passes through here.
 _MODULES = {
+    "BlockingGateway": "blocking",
+    "BlockingLease": "blocking",
     "Decline": "lease",
     "Gateway": "gateway",
     "Granted": "messages",

@@ -44,6 +44,9 @@ def document() -> dict[str, Any]:
     )
     # The one message whose `type` may be left out.
     schemas["Allocate"]["required"].remove("type")
+    for schema in schemas.values():
+        # The codec reads past unknown keys, though its first, fast reading refuses them.
+        schema.pop("additionalProperties", None)
     routes = [(transport, channel) for transport in _SERVERS for channel in _ROUTES]
     return {
         "asyncapi": "3.0.0",

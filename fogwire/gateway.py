@@ -14,8 +14,8 @@ from fogwire import messages
 from fogwire.calls import Call, Caller, RequestError
 from fogwire.connection import server_at
 from fogwire.errors import LinkError, SettingsError
-from fogwire.lease import Decline, Lease, Term
-from fogwire.messages import Decision, Granted, Quoted, Released, Renewed, Revoked
+from fogwire.lease import Decline, Lease, Notices, Term
+from fogwire.messages import Decision, Degraded, Granted, Prefer, Quoted, Released, Renewed, Revoked
 from fogwire.servers import Server
 from fogwire.topics import check_gateway_name, check_name
 
@@ -35,21 +35,28 @@ class Gateway:
     `server` is `mqtt://host:port`, `mqtts://host:port` or `kafka://host:port`, with credentials
     in the `FOGBROKER_*` variables, or else an `MqttServer` or a `KafkaServer`. Entering raises
     `LinkError` if it cannot be reached; after that the gateway reconnects by itself. A call is
-    repeated until it is answered, and raises `TimeoutError` after `timeout_s`.
+    repeated until it is answered, and raises `TimeoutError` after `timeout_s`. `topic_prefix`
+    stands in for `FOGBROKER_TOPIC_PREFIX`.
     """
 
     def __init__(
-        self, server: str | Server, region: str, name: str, *, timeout_s: float = 10.0
+        self,
+        server: str | Server,
+        region: str,
+        name: str,
+        *,
+        timeout_s: float = 10.0,
+        topic_prefix: str | None = None,
     ) -> None:
         if not 0 < timeout_s <= _MAX_TIMEOUT_S:
             raise SettingsError(f"the timeout must be over 0 s and at most {_MAX_TIMEOUT_S:g} s")
         self.region = check_name(region, "region")
         self.name = check_gateway_name(name)
         self._timeout_s = timeout_s
-        self._caller = Caller(server_at(server), region, name, self._hear)
+        self._caller = Caller(server_at(server, topic_prefix), region, name, self._hear)
         self._is_open = False
         self._clock_is_behind = False
-        self._revocations: dict[str, asyncio.Future[str]] = {}
+        self._notices: dict[str, Notices] = {}
         """By the request id of the `allocate`, which is known before its lease id."""
         self._held: set[str] = set()
         self._errands: dict[asyncio.Task[None], messages.Request] = {}
@@ -82,37 +89,47 @@ class Gateway:
         *,
         task: Any = None,
         max_price: float | None = None,
+        prefer: Prefer = "speed",
         on_revoked: Callable[[Lease], object] | None = None,
+        on_degraded: Callable[[Lease], object] | None = None,
     ) -> AsyncIterator[Lease | Decline]:
         """Ask for a VMI, renew it while the block runs, and release it afterwards.
 
-        `task` is any JSON value, for the node. `on_revoked` is called if the lease is taken away.
+        `task` is any JSON value, for the node. With `prefer="price"` it gets the cheapest VMI that
+        meets the deadline. `on_revoked` is called if the lease is taken away, and `on_degraded` if
+        its VMI stops meeting the deadline.
         """
-        asked_at = time.monotonic()
-        revocation: asyncio.Future[str] = asyncio.Future()
-        grant = await self._allocate(deadline_ms, task, max_price, None, revocation)
+        asked_at, notices = time.monotonic(), Notices()
+        grant = await self._allocate(_terms(deadline_ms, task, max_price, prefer), None, notices)
         if isinstance(grant, Decline):
             yield grant
             return
         term = Term(grant, asked_at)
-        lease = Lease(grant, term, revocation)
+        revocation = notices.revocation
+        lease = Lease(grant, term, revocation, notices.degradation)
+        if on_degraded is not None:
+            notices.degradation.add_done_callback(lambda _: on_degraded(lease))
         if on_revoked is not None:
             revocation.add_done_callback(lambda _: on_revoked(lease))
         self._held.add(lease.lease_id)
-        renewing = asyncio.create_task(self._keep(lease.lease_id, term, revocation))
+        renewing = asyncio.create_task(self._keep(lease.lease_id, term, notices))
         try:
             yield lease
         finally:
             renewing.cancel()
-            del self._revocations[lease.request_id]
+            del self._notices[lease.request_id]
             self._held.discard(lease.lease_id)
             if self._is_open and not revocation.done():
                 release = messages.Release(lease_id=lease.lease_id, request_id=_new_id())
                 await asyncio.wait([self._run_errand(release)], timeout=self._timeout_s)
 
-    async def quote(self, deadline_ms: float) -> Quoted | Decline:
+    async def quote(
+        self, deadline_ms: float, *, max_price: float | None = None, prefer: Prefer = "speed"
+    ) -> Quoted | Decline:
         """What a request would get now. Nothing is reserved or charged."""
-        call = Call(messages.Quote(request_id=_new_id(), deadline_ms=deadline_ms))
+        terms = _terms(deadline_ms, None, max_price, prefer)
+        del terms["task"]
+        call = Call(messages.Quote(request_id=_new_id(), **terms))
         return _offer(await self._ask(call), Quoted)
 
     async def allocate(
@@ -122,9 +139,10 @@ class Gateway:
         task: Any = None,
         max_price: float | None = None,
         request_id: str | None = None,
+        prefer: Prefer = "speed",
     ) -> Granted | Decline:
         """Take a lease that you renew and release yourself. A `request_id` is decided only once."""
-        return await self._allocate(deadline_ms, task, max_price, request_id, None)
+        return await self._allocate(_terms(deadline_ms, task, max_price, prefer), request_id, None)
 
     async def renew(self, lease_id: str) -> Renewed | Released | Revoked:
         """Start a lease's time to live afresh, or learn how it ended."""
@@ -141,28 +159,17 @@ class Gateway:
         return _expect(answer, messages.Leases).leases
 
     async def _allocate(
-        self,
-        deadline_ms: float,
-        task: Any,
-        max_price: float | None,
-        own_id: str | None,
-        revocation: "asyncio.Future[str] | None",
+        self, terms: dict[str, Any], own_id: str | None, notices: Notices | None
     ) -> Granted | Decline:
-        if max_price is not None and (math.isnan(max_price) or max_price < 0):
-            raise ValueError("max_price must be a number that is not negative")
         request_id = _new_id() if own_id is None else own_id
         until = datetime.now(UTC) + timedelta(seconds=self._timeout_s)
-        call = Call(
-            messages.Allocate(
-                request_id=request_id,
-                deadline_ms=deadline_ms,
-                task=task,
-                max_price=max_price,
-                valid_until=None if self._clock_is_behind else until,
-            )
-        )
-        if revocation is not None:
-            self._revocations[request_id] = revocation
+        valid_until = None if self._clock_is_behind else until
+        call = Call(messages.Allocate(request_id=request_id, valid_until=valid_until, **terms))
+        # The broker would take a number as its text, and answer to that.
+        if not isinstance(request_id, str):
+            raise ValueError("request_id must be text")
+        if notices is not None:
+            self._notices[request_id] = notices
         outcome = None
         try:
             outcome = _offer(await self._ask(call), Granted)
@@ -172,14 +179,14 @@ class Gateway:
             raise
         finally:
             if not outcome:
-                self._revocations.pop(request_id, None)
+                self._notices.pop(request_id, None)
             if call.sent and (outcome is None or outcome == Decline(request_id, "overloaded")):
                 self._run_errand(messages.Cancel(request_id=request_id))
         stale = isinstance(outcome, Decline) and outcome.reason == "stale"
         if stale and own_id is None and datetime.now(UTC) < until:
             _log.warning("this clock is behind the broker's, so requests will have no valid_until")
             self._clock_is_behind = True
-            return await self._allocate(deadline_ms, task, max_price, None, revocation)
+            return await self._allocate(terms, None, notices)
         return outcome
 
     async def _ask(self, call: Call) -> Decision:
@@ -196,10 +203,10 @@ class Gateway:
             f"that this login may speak as the gateway {self.name!r}"
         )
 
-    async def _keep(self, lease_id: str, term: Term, revocation: "asyncio.Future[str]") -> None:
-        reason = None
+    async def _keep(self, lease_id: str, term: Term, notices: Notices) -> None:
+        reason, revocation = None, notices.revocation
         while reason is None:
-            # A revocation sent while we were away is lost, and a renewal's answer repeats it.
+            # A notice sent while we were away is lost, and a renewal's answer repeats it.
             await self._caller.wait(revocation, term.renew_at - time.monotonic())
             if revocation.done():
                 return
@@ -213,17 +220,19 @@ class Gateway:
                 reason = "disconnected"
             else:
                 if isinstance(answer, Renewed):
-                    term.extend(answer.expires_at, asked_at)
+                    term.extend(answer, asked_at)
+                    notices.degrade(answer.degraded_ms)
                 else:
                     reason = _ending(answer)
-        if not revocation.done():
-            revocation.set_result(reason)
+        notices.revoke(reason)
 
     def _hear(self, decision: Decision) -> None:
+        if (notices := self._notices.get(decision.request_id or "")) is None:
+            return
         if isinstance(decision, Revoked):
-            revocation = self._revocations.get(decision.request_id or "")
-            if revocation is not None and not revocation.done():
-                revocation.set_result(decision.reason)
+            notices.revoke(decision.reason)
+        elif isinstance(decision, Degraded):
+            notices.degrade(decision.delay_ms)
 
     def _run_errand(self, request: messages.Release | messages.Cancel) -> "asyncio.Task[None]":
         async def run() -> None:
@@ -238,6 +247,14 @@ class Gateway:
         self._errands[errand] = request
         errand.add_done_callback(lambda _: self._errands.pop(errand, None))
         return errand
+
+
+def _terms(
+    deadline_ms: float, task: Any, max_price: float | None, prefer: Prefer
+) -> dict[str, Any]:
+    if max_price is not None and (math.isnan(max_price) or max_price < 0):
+        raise ValueError("max_price must be a number that is not negative")
+    return {"deadline_ms": deadline_ms, "task": task, "max_price": max_price, "prefer": prefer}
 
 
 def _new_id() -> str:

@@ -25,10 +25,14 @@ class Message(Struct, frozen=True, kw_only=True, omit_defaults=True, tag_field="
     """A JSON object whose `type` says what it is."""
 
 
+class _FromClient(Message, frozen=True, forbid_unknown_fields=True):
+    """An unknown key may be another spelling of a known one, so the codec takes a second look."""
+
+
 # From a gateway to the broker.
 
 
-class Allocate(Message, frozen=True, kw_only=True, tag="allocate"):
+class Allocate(_FromClient, frozen=True, kw_only=True, tag="allocate"):
     """Ask for a VMI. A repeat with the same `request_id` gets the first answer again."""
 
     request_id: RequestId
@@ -39,7 +43,7 @@ class Allocate(Message, frozen=True, kw_only=True, tag="allocate"):
     prefer: Prefer = "speed"
 
 
-class Quote(Message, frozen=True, kw_only=True, tag="quote"):
+class Quote(_FromClient, frozen=True, kw_only=True, tag="quote"):
     """Ask what `allocate` would give now. Nothing changes."""
 
     request_id: RequestId
@@ -48,27 +52,27 @@ class Quote(Message, frozen=True, kw_only=True, tag="quote"):
     prefer: Prefer = "speed"
 
 
-class Release(Message, frozen=True, kw_only=True, tag="release"):
+class Release(_FromClient, frozen=True, kw_only=True, tag="release"):
     """End a lease. Its gateway or its node may send this."""
 
     lease_id: LeaseId
     request_id: RequestId | None = None
 
 
-class Renew(Message, frozen=True, kw_only=True, tag="renew"):
+class Renew(_FromClient, frozen=True, kw_only=True, tag="renew"):
     """Start a lease's time to live afresh."""
 
     lease_id: LeaseId
     request_id: RequestId | None = None
 
 
-class Cancel(Message, frozen=True, kw_only=True, tag="cancel"):
+class Cancel(_FromClient, frozen=True, kw_only=True, tag="cancel"):
     """Give up an `allocate`: its lease, if any, is released, and none is granted later."""
 
     request_id: RequestId
 
 
-class ListLeases(Message, frozen=True, kw_only=True, tag="list"):
+class ListLeases(_FromClient, frozen=True, kw_only=True, tag="list"):
     """Ask for the gateway's live grants."""
 
     request_id: RequestId | None = None
@@ -127,12 +131,13 @@ class Released(Message, frozen=True, kw_only=True, tag="released"):
 
 
 class Renewed(Message, frozen=True, kw_only=True, tag="renewed"):
-    """The lease lives on."""
+    """The lease lives on. `degraded_ms` is its VMI's delay, while that is `degraded`."""
 
     request_id: str | None = None
     lease_id: str
     expires_at: Time | None = None
     expires_in_s: float | None = None
+    degraded_ms: float | None = None
 
 
 class Degraded(Message, frozen=True, kw_only=True, tag="degraded"):
@@ -219,14 +224,16 @@ class Sync(Message, frozen=True, kw_only=True, tag="sync"):
 # From a fog node to the broker.
 
 
-class AnnouncedVmi(Struct, frozen=True, kw_only=True, omit_defaults=True, gc=False):
+class AnnouncedVmi(
+    Struct, frozen=True, kw_only=True, omit_defaults=True, gc=False, forbid_unknown_fields=True
+):
     """A VMI as its node measures it, and where to send its work."""
 
     processing_ms: DelayMs
     address: Annotated[str, Meta(max_length=256)] | None = None
 
 
-class Up(Message, frozen=True, kw_only=True, tag="up"):
+class Up(_FromClient, frozen=True, kw_only=True, tag="up"):
     """The node takes leases. `vmis` is its whole list; without it, this is a heartbeat."""
 
     rtt_ms: DelayMs | None = None
@@ -234,7 +241,7 @@ class Up(Message, frozen=True, kw_only=True, tag="up"):
     connection: ConnectionId | None = None
 
 
-class Draining(Message, frozen=True, kw_only=True, tag="draining"):
+class Draining(_FromClient, frozen=True, kw_only=True, tag="draining"):
     """The node keeps its leases and takes no more. Its fields are those of `up`."""
 
     rtt_ms: DelayMs | None = None
@@ -242,21 +249,21 @@ class Draining(Message, frozen=True, kw_only=True, tag="draining"):
     connection: ConnectionId | None = None
 
 
-class Down(Message, frozen=True, kw_only=True, tag="down"):
+class Down(_FromClient, frozen=True, kw_only=True, tag="down"):
     """The node is gone, unless it has named another `connection` since. It suits a last will."""
 
     connection: ConnectionId | None = None
 
 
-class Cordon(Message, frozen=True, tag="cordon"):
+class Cordon(_FromClient, frozen=True, tag="cordon"):
     """The operator takes the node off sale, whatever it says itself. The answer is a `sync`."""
 
 
-class Uncordon(Message, frozen=True, tag="uncordon"):
+class Uncordon(_FromClient, frozen=True, tag="uncordon"):
     """The operator lifts a cordon. The answer is a `sync`."""
 
 
-class AskSync(Message, frozen=True, tag="sync"):
+class AskSync(_FromClient, frozen=True, tag="sync"):
     """The node asks what it should hold."""
 
 

@@ -45,6 +45,7 @@ def renew(state: State, lease: Lease, request_id: str | None) -> None:
         lease_id=lease.lease_id,
         expires_at=as_time(expiry),
         expires_in_s=_left_s(expiry, state.wall),
+        degraded_ms=_too_slow_ms(state, lease) if lease.degraded else None,
     )
     state.tell_gateway(lease.transport, lease.gateway, renewed)
 
@@ -164,6 +165,11 @@ def as_time(seconds: float | None) -> datetime | None:
 
 def raw_task(task: str | None) -> Raw | None:
     return None if task is None else Raw(task)
+
+
+def _too_slow_ms(state: State, lease: Lease) -> float | None:
+    delay_ms = state.conditions.fleet.measured_ms(lease.node).get(lease.vmi, 0.0)
+    return delay_ms if delay_ms > lease.deadline_ms else None
 
 
 def _left_s(expiry: float | None, as_of: float) -> float | None:

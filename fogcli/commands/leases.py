@@ -1,7 +1,7 @@
 """Leases from a shell: `ask`, `quote`, `renew`, `release`, `leases` and `evict`."""
 
 from collections.abc import Awaitable, Callable, Coroutine
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 import typer
 from typer import Argument, Option
@@ -11,6 +11,7 @@ from fogcli import options
 from fogcli.client_flags import NamedRegion, duration_s, log_to_stderr, one_address
 from fogcli.flag_groups import flag_group
 from fogcli.output import note, print_json, print_table
+from fogwire.prices import price_unit
 
 if TYPE_CHECKING:
     from datetime import datetime
@@ -23,6 +24,12 @@ DeadlineMs = Annotated[
     float, Option(min=1e-6, max=1e9, metavar="MS", help="The longest delay that can be borne.")
 ]
 GatewayName = Annotated[str, Option(metavar="NAME", help="The gateway to speak as.")]
+MaxPrice = Annotated[
+    float | None, Option(min=0, metavar="PRICE", help="Decline rather than pay more.")
+]
+Prefer = Annotated[
+    Literal["speed", "price"], Option(help="With price: the cheapest VMI that is fast enough.")
+]
 LeaseId = Annotated[str, Argument(metavar="LEASE_ID")]
 
 _GATEWAY = "shell"
@@ -66,9 +73,8 @@ _with_destination = flag_group("to", _Destination)
 def ask(
     deadline_ms: DeadlineMs,
     task: Annotated[str | None, Option(metavar="JSON", help="Passed on to the node.")] = None,
-    max_price: Annotated[
-        float | None, Option(min=0, metavar="PRICE", help="Decline rather than pay more.")
-    ] = None,
+    max_price: MaxPrice = None,
+    prefer: Prefer = "speed",
     request_id: Annotated[
         str | None, Option(metavar="ID", help="A repeat of an id gets its first answer again.")
     ] = None,
@@ -86,7 +92,7 @@ def ask(
     answer = to.call(
         gateway,
         lambda client: client.allocate(
-            deadline_ms, task=parsed_task, max_price=max_price, request_id=request_id
+            deadline_ms, task=parsed_task, max_price=max_price, request_id=request_id, prefer=prefer
         ),
     )
     _print_offer(answer, to.json)
@@ -94,9 +100,19 @@ def ask(
 
 @app.command()
 @_with_destination
-def quote(deadline_ms: DeadlineMs, gateway: GatewayName = _GATEWAY, *, to: _Destination) -> None:
+def quote(
+    deadline_ms: DeadlineMs,
+    max_price: MaxPrice = None,
+    prefer: Prefer = "speed",
+    gateway: GatewayName = _GATEWAY,
+    *,
+    to: _Destination,
+) -> None:
     """Show what a request would get now, without taking it."""
-    _print_offer(to.call(gateway, lambda client: client.quote(deadline_ms)), to.json)
+    answer = to.call(
+        gateway, lambda client: client.quote(deadline_ms, max_price=max_price, prefer=prefer)
+    )
+    _print_offer(answer, to.json)
 
 
 @app.command()
@@ -134,7 +150,7 @@ def leases(gateway: GatewayName = _GATEWAY, *, to: _Destination) -> None:
         print_json({"type": "leases", "leases": held})
     elif held:
         rows = [
-            (each.lease_id, each.node, each.vmi, _expiry(each.expires_at), f"{each.price:.6g}")
+            (each.lease_id, each.node, each.vmi, _expiry(each.expires_at), _price(each))
             for each in held
         ]
         print_table(("lease", "node", "vmi", "expires", "price"), rows, left=4)
@@ -198,12 +214,18 @@ def _print_offer(answer: "Granted | Quoted | Decline", json: bool) -> None:
         print(f"declined: {answer.reason}" + ", and sent to the cloud" * bool(answer.fallback))
     else:
         late = "" if answer.meets_deadline else ", slower than the deadline"
-        offer = f"{answer.node}/{answer.vmi} ({answer.delay_ms:g} ms{late}) for {answer.price:.6g}"
+        offer = f"{answer.node}/{answer.vmi} ({answer.delay_ms:g} ms{late}) for {_price(answer)}"
         if isinstance(answer, Granted):
             print(f"granted {offer}")
             print(f"lease {answer.lease_id} expires {_expiry(answer.expires_at)}")
+            if answer.address is not None:
+                print(f"send the work to {answer.address}")
         else:
             print(f"quoted {offer}")
+
+
+def _price(offer: "Granted | Quoted") -> str:
+    return f"{offer.price:.6g} {price_unit(offer.currency, offer.price_period_s)}".rstrip()
 
 
 def _expiry(moment: "datetime | None") -> str:

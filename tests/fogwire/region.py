@@ -67,8 +67,8 @@ class Served:
         await eventually_async(lambda: not self.service.why_not_ready(), timeout_s=90)
 
     @property
-    def tally(self):
-        return self.service.regions.by_name[self.name].tally
+    def totals(self):
+        return self.service.regions.by_name[self.name].totals
 
     @property
     def state(self):

@@ -1,3 +1,4 @@
+import asyncio
 import json
 import re
 from functools import reduce
@@ -8,9 +9,13 @@ import pytest
 from fogwire import Gateway, Node, RequestError
 from fogwire.asyncapi import document
 from fogwire.calls import Call, Caller
+from fogwire.codec import encode
+from fogwire.connect import link_to
 from fogwire.connection import server_at
-from fogwire.messages import Cancel
+from fogwire.link import Terms
+from fogwire.messages import AnnouncedVmi, Cancel, Cordon, Uncordon, Up
 from fogwire.tap import tap
+from fogwire.topics import Address
 from tests.fogwire.region import DECLINED_MS, GRANTED_MS, Served
 from tests.servers.machine import CHECKOUT
 from tests.servers.waiting import eventually_async
@@ -67,6 +72,14 @@ async def say_everything(url, region):
         kept = await gateway.allocate(GRANTED_MS, task={"job": 1})
         await gateway.renew(kept.lease_id)
         await gateway.leases()
+        async with link_to(server_at(url), Terms()) as link:
+            slow = Up(vmis={vmi: AnnouncedVmi(processing_ms=9) for vmi in "ab"})
+            fast = Up(vmis={vmi: AnnouncedVmi(processing_ms=0.2) for vmi in "ab"})
+            for status in (Cordon(), Uncordon(), slow, fast):
+                link.publish([(Address(region, "status", "edge-1"), encode(status))])
+            await link.drain()
+        while getattr(await gateway.quote(GRANTED_MS), "node", None) != "edge-1":
+            await asyncio.sleep(0.05)
         async with gateway.lease(GRANTED_MS) as lease:
             node.release(lease.lease_id)
             await lease.wait_revoked()
@@ -81,7 +94,7 @@ async def say_everything(url, region):
 
 async def test_real_traffic_of_every_kind_validates_as_exactly_one_message(mosquitto, tmp_path):
     heard = []
-    settings = 'cloud_fallback = true\nlease_ttl = "5m"'
+    settings = 'open_fleet = true\ncloud_fallback = true\nlease_ttl = "5m"'
     async with (
         Served(tmp_path, mosquitto.url, settings=settings) as region,
         tap(mosquitto.url, region.name, CHANNELS, heard.extend),

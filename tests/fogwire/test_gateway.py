@@ -83,7 +83,7 @@ async def test_an_error_in_the_block_still_releases(gateway, region):
     with pytest.raises(ZeroDivisionError):
         async with gateway.lease(GRANTED_MS):
             raise ZeroDivisionError
-    assert region.tally.ended == {"released": 1}
+    assert region.totals.ended == {"released": 1}
 
 
 async def test_a_cancelled_holder_still_releases(gateway, region):
@@ -92,7 +92,7 @@ async def test_a_cancelled_holder_still_releases(gateway, region):
     await eventually_async(lambda: held)
     holding.cancel()
     await asyncio.wait([holding])
-    assert region.tally.ended == {"released": 1}
+    assert region.totals.ended == {"released": 1}
 
 
 async def test_a_quote_gives_the_price_and_takes_nothing(gateway, region):
@@ -137,8 +137,8 @@ async def test_renewals_keep_a_lease_until_its_longest_hold(mosquitto, tmp_path)
         Gateway(mosquitto.url, region.name, "robot") as gateway,
     ):
         assert await hold_until_revoked(gateway) == "expired"
-        await eventually_async(lambda: region.tally.ended)
-        assert region.tally.hold_s > 2.9
+        await eventually_async(lambda: region.totals.ended)
+        assert region.totals.hold_s > 2.9
 
 
 async def test_a_request_is_repeated_unchanged_with_a_valid_until(fake, scripted_gateway):

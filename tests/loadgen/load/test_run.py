@@ -28,8 +28,8 @@ async def test_the_run_agrees_with_the_service_and_leaves_no_lease(transports, r
     async with Served(tmp_path, *addresses.values()) as region:
         summary = await summary_of(region.config, addresses, rates_per_s=(200,), duration_s=1)
         assert (summary.failures, summary.unheard_by_node, region.leases) == ([], 0, {})
-        assert region.tally.decisions == {"granted": summary.granted, **summary.reasons}
-        assert region.tally.revenue == pytest.approx(summary.revenue)
+        assert region.totals.decisions == {"granted": summary.granted, **summary.reasons}
+        assert region.totals.revenue.earned == pytest.approx(summary.revenue)
         assert summary.granted >= 3
 
 
@@ -37,8 +37,8 @@ async def test_held_leases_are_renewed(mosquitto, tmp_path):
     async with Served(tmp_path, mosquitto.url, settings='lease_ttl = "2s"') as region:
         shape = {"rates_per_s": (50,), "duration_s": 3, "mean_hold_s": 1e6}
         await summary_of(region.config, {"mqtt": mosquitto.url}, **shape)
-        assert region.tally.ended == {"released": 3}
-        assert region.tally.hold_s > 3 * 2
+        assert region.totals.ended == {"released": 3}
+        assert region.totals.hold_s > 3 * 2
 
 
 async def test_nothing_is_lost_when_the_mqtt_server_is_killed(private, tmp_path):
@@ -47,12 +47,12 @@ async def test_nothing_is_lost_when_the_mqtt_server_is_killed(private, tmp_path)
         running = asyncio.create_task(
             summary_of(region.config, {"mqtt": server.url}, rates_per_s=(200,), duration_s=2)
         )
-        await eventually_async(lambda: region.tally.decisions.total() > 50)
+        await eventually_async(lambda: region.totals.decisions.total() > 50)
         server.kill()
         await asyncio.to_thread(server.start)
         summary = await running
         assert (summary.failures, summary.reconnects, region.leases) == ([], 1, {})
-        assert summary.sent == region.tally.decisions.total()
+        assert summary.sent == region.totals.decisions.total()
 
 
 async def test_a_region_that_nothing_serves_fails_before_the_run(mosquitto, tmp_path):

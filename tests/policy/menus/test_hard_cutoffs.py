@@ -48,7 +48,7 @@ def test_a_windows_estimate_counts_the_leases_that_end(mean_hold_s):
 
 
 @pytest.mark.parametrize(("demand", "load"), [(EXPONENTIAL, 3_000), (CLASSES, 9_000)])
-def test_a_rehearsal_of_a_fleet_in_tiers_agrees_with_a_plain_simulation(demand, load):
+def test_the_estimate_for_a_fleet_in_tiers_agrees_with_a_plain_simulation(demand, load):
     market = market_at("steady", load, delays_ms=np.linspace(0.4, 1.9, 3_000), demand=demand)
     tables, shape = Tables(market), Shape("fluid", lift=0.0)
     estimator = Estimator(market, tables.stock(shape), steady_timeline(market, 0), 0, "revenue")
