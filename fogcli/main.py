@@ -1,9 +1,10 @@
 """The entry point: it gathers the subcommands and turns errors into exit statuses."""
 
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from broker.errors import BadInputError, RunFailedError
 from fogcli.commands import (
@@ -23,10 +24,23 @@ from fogcli.commands import (
     table,
     watch,
 )
-from fogcli.output import note
+from fogcli.output import note, unless_the_reader_left
 from fogwire.errors import LinkError, SettingsError
 
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            with unless_the_reader_left():
+                return super().invoke(ctx)
+        except typer.BadParameter as error:
+            # The library that checks flags puts the name of its exception first.
+            error.message = error.message.removeprefix("Value error, ")
+            raise
+
+
 app = typer.Typer(
+    cls=_Commands,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,

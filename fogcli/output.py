@@ -1,7 +1,9 @@
 """Printing: results go to standard output, and everything else to standard error."""
 
+import contextlib
+import os
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 
 def print_json(result: object) -> None:
@@ -29,3 +31,14 @@ def note(message: str) -> None:
 def printable(text: str) -> str:
     """A client's text, with whatever could steer a terminal spelled out."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+@contextlib.contextmanager
+def unless_the_reader_left() -> Iterator[None]:
+    """A reader that has had enough, as `head` has, is no failure."""
+    try:
+        yield
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # Python flushes again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -5,7 +5,7 @@ from typing import Any
 import typer
 
 from fogcli.options import DEFAULT_HTTP, Http, Json, Region
-from fogcli.output import print_json, print_table, printable
+from fogcli.output import print_json, print_table, printable, unless_the_reader_left
 
 app = typer.Typer()
 
@@ -23,10 +23,8 @@ def status(http: Http = DEFAULT_HTTP, region: Region = None, as_json: Json = Fal
         if region not in state["regions"]:
             raise BadInputError(f"no region {region!r} is served: {', '.join(state['regions'])}")
         state["regions"] = {region: state["regions"][region]}
-    if as_json:
-        print_json(state)
-    else:
-        _describe(state)
+    with unless_the_reader_left():
+        (print_json if as_json else _describe)(state)
     if not state["ready"]:
         raise typer.Exit(1)
 

@@ -45,4 +45,6 @@ def test_the_demo_runs_outside_the_checkout(source, venv, tmp_path):
     result = json.loads(run(*demo, cwd=tmp_path, env=environment({"PYTHONPATH": ""})))
     assert result["granted"] > 0
     assert result["revenue"] > 0
-    assert list(venv.glob("lib/*/site-packages/broker/service/page/page.js"))
+    assert list(venv.glob("lib/*/site-packages/broker/monitoring/page/page.js"))
+    assert not list(venv.glob("lib/*/site-packages/fogwire-*"))
+    assert (venv / "bin/fognode").exists()
