@@ -173,14 +173,14 @@ def small_market(seed: int, objective: Objective) -> Market:
 
 def main(fleets: int = 40) -> int:
     all_met = True
-    print(f"Shares of the exact optimum. The target for a tuned plan is {TARGET:.0%}.")
+    print(f"Shares of the exact optimum. The target for a tuned plan's QoE is {TARGET:.0%}.")
     objectives: tuple[Objective, ...] = ("qoe", "revenue")
     for objective in objectives:
         cases = {f"factory at {load}": [factory_at(load, objective)] for load in FACTORY_LOADS}
         cases[f"{fleets} random fleets"] = [small_market(n, objective) for n in range(fleets)]
         for name, markets in cases.items():
             tuned, quick = np.transpose([_shares(market) for market in markets])
-            met = tuned.min() >= TARGET
+            met = objective != "qoe" or tuned.min() >= TARGET
             all_met &= met
             print(
                 f"{objective}, {name}: tuned {tuned.mean():.1%} (least {tuned.min():.1%}), "

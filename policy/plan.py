@@ -12,8 +12,7 @@ from policy.menus.market_tables import Tables
 from policy.menus.pricing import Stock
 from policy.outages import share_in_service
 from policy.tuning.forecast import HOUR_S, Forecast, Forecaster
-from policy.tuning.quick import quick_shape
-from policy.tuning.search import best_shape
+from policy.tuning.search import best_shape, quick_shape
 
 
 class Plan:
@@ -33,13 +32,13 @@ class Plan:
 
     @classmethod
     def quick(cls, market: Market, like: Mapping[str, Any] | None = None) -> "Plan":
-        """A plan with no search and a rough forecast. It keeps deadlines, and is truthful.
+        """A plan with a short search and a rough forecast. It keeps deadlines, and is truthful.
 
         `like` is the tuning of the region's previous plan, to borrow from where that helps.
         """
         tables, shape = Tables(market), None
         if market.deadlines == "hard":
-            shape = quick_shape(market, _read(market, like)[0] if like and "pace" in like else None)
+            shape = quick_shape(tables, _read(market, like)[0] if like and "pace" in like else None)
         forecaster = Forecaster(tables, shape, "revenue", brief=True)
         forecast = forecaster.forecast()
         plan = cls.__new__(cls)

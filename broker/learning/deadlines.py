@@ -16,40 +16,50 @@ _STRAYS = 0.03
 _STEPS = 24
 _CLASS_WIDTH = 1e-4
 _GAP = 1.1
+_MARKED_SHARES = (0, 0.01, 0.03, 0.07, 0.14, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95, 1)
+_SURE = 4.8
+"""In standard deviations."""
 
 
 class Marks(Struct, frozen=True):
-    """A few deadlines of a sample, and the shares of it that lie below each, and up to each."""
+    """A few deadlines of a sample, and the shares of it that lie below each, and up to each.
+
+    A share p is kept as the angle 2·asin(√p), whose chance error is 1/√n whatever p is. So a
+    change in a rare class shows too, and the urgent classes, which pay most, are often rare.
+    """
 
     size: int = 0
     points: tuple[tuple[float, float, float], ...] = ()
 
-    def distance(self, ordered_ms: Sequence[float]) -> float:
-        """Kolmogorov's distance from another sample, as far as the marks show it."""
-        size, most = len(ordered_ms), 0.0
-        for mark_ms, below, up_to in self.points:
-            most = max(
-                most,
-                abs(bisect_left(ordered_ms, mark_ms) / size - below),
-                abs(bisect_right(ordered_ms, mark_ms) / size - up_to),
-            )
-        return most
-
-    def rule_out(self, ordered_ms: Sequence[float]) -> bool:
-        """Whether the sample is of another demand. Chance says so less than once in 10,000."""
+    def rule_out(self, ordered_ms: Sequence[float], least: float = 0.0) -> bool:
+        """Whether another sample lies further off than chance explains, and `least` at least."""
         if not self.size:
             return False
-        return self.distance(ordered_ms) > 2.25 * math.sqrt(1 / len(ordered_ms) + 1 / self.size)
+        size = len(ordered_ms)
+        limit = max(_SURE * math.sqrt(1 / size + 1 / self.size), least)
+        return any(
+            abs(_angle(bisect_left(ordered_ms, mark_ms), size) - below) > limit
+            or abs(_angle(bisect_right(ordered_ms, mark_ms), size) - up_to) > limit
+            for mark_ms, below, up_to in self.points
+        )
 
 
 def marks_of(ordered_ms: Sequence[float]) -> Marks:
     size = len(ordered_ms)
-    marks_ms = sorted({ordered_ms[(size - 1) * step // 12] for step in range(13)})
     points = tuple(
-        (mark, bisect_left(ordered_ms, mark) / size, bisect_right(ordered_ms, mark) / size)
-        for mark in marks_ms
+        (
+            mark_ms,
+            _angle(bisect_left(ordered_ms, mark_ms), size),
+            _angle(bisect_right(ordered_ms, mark_ms), size),
+        )
+        for mark_ms in sorted({ordered_ms[int((size - 1) * share)] for share in _MARKED_SHARES})
     )
     return Marks(size, points)
+
+
+def _angle(count: int, size: int) -> float:
+    """With Anscombe's correction, for small counts."""
+    return 2 * math.asin(math.sqrt((count + 0.375) / (size + 0.75)))
 
 
 def describe(ordered_ms: Sequence[float]) -> DemandConfig:

@@ -14,6 +14,8 @@ _MEMORY = 500
 """In requests that were believed, so that a flood cannot push the others out of it."""
 _WITNESSES = 20
 """With fewer requests than this from all the others, a site has just one gateway."""
+_SILENT = 10
+"""The others have fallen silent when this many of their requests should have come."""
 _BUSY = 3.0
 """Times the next busiest gateway's requests."""
 _FLOODS, _STILL_FLOODS = 5.0, 3.0
@@ -26,6 +28,9 @@ class GatewayShares(Struct):
     asked: dict[str, float] = {}
     granted: dict[str, float] = {}
     total: float = 0.0
+    span_s: float = 0.0
+    alone_s: float = 0.0
+    """For this long, only the busiest has been heard."""
     busiest: str | None = None
     believed: float = 1.0
     """The share of the busiest gateway's requests that count as demand."""
@@ -34,13 +39,27 @@ class GatewayShares(Struct):
     def flooder(self) -> str | None:
         return None if self.believed else self.busiest
 
-    def add(self, gateways: Sequence[str], granted: Sequence[bool]) -> None:
-        for counts, names in ((self.asked, gateways), (self.granted, compress(gateways, granted))):
-            for gateway, count in Counter(names).items():
+    def add(
+        self, gateways: Sequence[str], granted: Sequence[bool], span_s: float
+    ) -> dict[str, float]:
+        """Take in a block. Return the share of it to believe, for the gateways that are doubted."""
+        block = Counter(gateways)
+        grants = Counter(compress(gateways, granted))
+        for counts, more in ((self.asked, block), (self.granted, grants)):
+            for gateway, count in more.items():
                 counts[gateway] = counts.get(gateway, 0.0) + count
         self.total += len(gateways)
+        self.span_s += span_s
         flooder, self.busiest = self.flooder, max(self.asked, key=self.asked.__getitem__)
+        self.alone_s = self.alone_s + span_s if block[self.busiest] == len(gateways) else 0.0
         self.believed = self._belief_in(self.busiest, flooded=flooder == self.busiest)
+        doubted = {self.busiest: self.believed} if self.believed < 1 else {}
+        # A flood that has just begun shows in the block long before it outweighs the memory.
+        loudest = max(block, key=block.__getitem__)
+        rest = len(gateways) - block[loudest]
+        if 0 < rest * _FLOODS < block[loudest] and self.total - self.asked[loudest] >= _WITNESSES:
+            doubted[loudest] = 0.0
+        return doubted
 
     def fade(self, requests: float) -> None:
         kept = math.exp(-requests / _MEMORY)
@@ -51,6 +70,7 @@ class GatewayShares(Struct):
             name: count * kept for name, count in self.granted.items() if name in self.asked
         }
         self.total *= kept
+        self.span_s *= kept
 
     def _busiest_names(self) -> list[str]:
         return sorted(self.asked, key=self.asked.__getitem__)[-MAX_GATEWAYS // 2 :]
@@ -58,7 +78,7 @@ class GatewayShares(Struct):
     def _belief_in(self, gateway: str, *, flooded: bool) -> float:
         asked = self.asked[gateway]
         others = self.total - asked
-        if others < _WITNESSES:
+        if others < _WITNESSES or others * self.alone_s > _SILENT * self.span_s:
             return 1.0
         if asked > others * (_STILL_FLOODS if flooded else _FLOODS):
             return 0.0

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 
 from msgspec import Struct
 
-_RATE_HOLDS, _RATE_REQUESTS = 5.0, 400.0
-"""The rate is remembered over this many mean holds or this many requests, whichever is longer."""
+_RATE_HOLDS = 5.0
+_LONG_REQUESTS, _SHORT_REQUESTS = 400.0, 60.0
+_NEW_RATE = 1.6
 _HOLD_LEASES = 1000.0
 _LEAST_S = 1e-3
 
 
-class Rate(Struct):
+class Arrivals(Struct, frozen=True):
     requests: float = 0.0
     span_s: float = 0.0
 
@@ -19,17 +20,33 @@ class Rate(Struct):
     def per_s(self) -> float:
         return max(self.requests, 1.0) / max(self.span_s, _LEAST_S)
 
-    def expected_in(self, span_s: float) -> float:
-        return self.per_s * span_s if self.span_s > _LEAST_S else 0.0
+    def plus(self, requests: float, span_s: float, holds: float, memory: float) -> "Arrivals":
+        """They fade over a few mean holds or `memory` requests, whichever is longer."""
+        expected = self.per_s * span_s if self.span_s > _LEAST_S else 0.0
+        kept = math.exp(-min(holds / _RATE_HOLDS, max(requests, expected) / memory))
+        return Arrivals(self.requests * kept + requests, self.span_s * kept + span_s)
+
+
+class Rate(Struct):
+    """A long memory, which gives way to a short one when the two are far apart."""
+
+    long: Arrivals = Arrivals()
+    short: Arrivals = Arrivals()
+
+    @property
+    def requests(self) -> float:
+        return self.long.requests
+
+    @property
+    def per_s(self) -> float:
+        return self.long.per_s
 
     def add(self, requests: float, span_s: float, mean_hold_s: float) -> None:
-        age = min(
-            span_s / (_RATE_HOLDS * mean_hold_s),
-            max(requests, self.expected_in(span_s)) / _RATE_REQUESTS,
-        )
-        kept = math.exp(-age)
-        self.requests = self.requests * kept + requests
-        self.span_s = self.span_s * kept + span_s
+        holds = span_s / mean_hold_s
+        self.long = self.long.plus(requests, span_s, holds, _LONG_REQUESTS)
+        self.short = self.short.plus(requests, span_s, holds, _SHORT_REQUESTS)
+        if not 1 / _NEW_RATE < self.short.per_s / self.long.per_s < _NEW_RATE:
+            self.long = self.short
 
 
 class Gaps(Struct):

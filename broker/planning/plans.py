@@ -17,7 +17,7 @@ def build_plan(region: RegionConfig, tuning: Mapping[str, Any] | None = None) ->
 
 
 def build_quick_plan(region: RegionConfig, like: Mapping[str, Any] | None = None) -> Plan:
-    """A plan with no search. `like` is the tuning of the region's last."""
+    """A plan with only a short search. `like` is the tuning of the region's last."""
     with _naming(region):
         return Plan.quick(market_of(region), like)
 

@@ -2,7 +2,7 @@
 
 import csv
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from heapq import heappop, heappush
 from itertools import count
 from pathlib import Path
@@ -64,8 +64,13 @@ class VirtualRegion:
         ends_s = np.round(traffic.times_s + np.minimum(traffic.holds_s, self._max_hold_s), 6)
         return Requests(self._market, traffic.times_s, traffic.deadlines_ms, ends_s)
 
-    def decide(self, requests: Requests, advance: Callable[[float], None]) -> Decisions:
-        """Start with every VMI free. `advance` is told each further share that is decided."""
+    def decide(
+        self, requests: Requests, advance: Callable[[float], None], gateways: Sequence[str] = ()
+    ) -> Decisions:
+        """Start with every VMI free. `advance` is told each further share that is decided.
+
+        `gateways` names each request's sender. Without it there is just one.
+        """
         lease_ids = map(str, count())
         conditions, replanning = Conditions(self._region), Replanning()
         wanted, changes, review = conditions.wanted(), conditions.changes, Review()
@@ -74,22 +79,23 @@ class VirtualRegion:
             Configure(wanted, plan), 0.0, new_lease_id=lease_ids.__next__, conditions=conditions
         )
         sales, reasons = Sales.none(len(requests)), [""] * len(requests)
-        ends: list[tuple[float, str]] = []
+        ends: list[tuple[float, str, str]] = []
         for request, (now, deadline_ms, end_s) in enumerate(
             zip(
                 requests.times_s.data, requests.deadlines_ms.data, requests.ends_s.data, strict=True
             )
         ):
             while ends and ends[0][0] <= now:
-                ended_s, lease_id = heappop(ends)
-                allocator.handle(FromGateway("mqtt", "sim", Release(lease_id=lease_id)), ended_s)
+                ended_s, lease_id, holder = heappop(ends)
+                allocator.handle(FromGateway("mqtt", holder, Release(lease_id=lease_id)), ended_s)
+            gateway = gateways[request] if gateways else "sim"
             message = Allocate(request_id=str(request), deadline_ms=deadline_ms)
-            for event in allocator.handle(FromGateway("mqtt", "sim", message), now):
+            for event in allocator.handle(FromGateway("mqtt", gateway, message), now):
                 if isinstance(event, LeaseGranted):
                     lease = event.lease
                     sales.vmis[request] = self._indices[lease.node, lease.vmi]
                     sales.prices[request] = lease.price
-                    heappush(ends, (end_s, lease.lease_id))
+                    heappush(ends, (end_s, lease.lease_id, gateway))
                 elif isinstance(event, Decline):
                     reasons[request] = event.reason
             allocator.handle(review, now)

@@ -17,7 +17,7 @@ UNCAPPED = Shape("capped", pace=0.0)
 _SEED = 1
 _LIFTS = (1.0, 0.7, 0.35, 0.0)
 _PACES = (1.0, 1 / 4, 4.0, 1 / 16)
-_LARGEST_SIMULATED = 800
+_LARGEST_SIMULATED, _LARGEST_IN_HASTE = 800, 200
 
 
 def best_shape(tables: Tables, families: tuple[str, ...] = FAMILIES) -> Shape:
@@ -30,6 +30,24 @@ def best_shape(tables: Tables, families: tuple[str, ...] = FAMILIES) -> Shape:
     race = _Race(tables, _timeline(tables.market), pilot=Shape(families[0], lift=0.7))
     finalists = [shape for family in families for shape in _best_two(race, family)]
     return race.ranked(race.ranked(finalists, rounds=2)[:2], rounds=5)[0]
+
+
+def quick_shape(tables: Tables, like: Shape | None) -> Shape:
+    """For a plan that cannot wait: a short race of the last menu and one that usually does well."""
+    market = tables.market
+    lift = 0.7 if market.objective == "revenue" else 1.0
+    if market.policy == "window":
+        # The capped family reads the window's soft table, which can take seconds.
+        return like if like is not None and like.family == "fluid" else Shape("fluid", lift=lift)
+    if soft_is_best(market):
+        return UNCAPPED
+    if len(market.delays_ms) > _LARGEST_IN_HASTE:
+        tables = Tables(miniature(market, _LARGEST_IN_HASTE))
+    usual = Shape("capped", 0.09, lift)
+    if like is None or like in (usual, UNCAPPED):
+        like = Shape("fluid", 0.5, lift)
+    race = _Race(tables, _timeline(tables.market), pilot=usual, haste=2)
+    return race.ranked([like, usual], rounds=1)[0]
 
 
 def _best_two(race: "_Race", family: str) -> list[Shape]:
@@ -45,11 +63,11 @@ def _best_two(race: "_Race", family: str) -> list[Shape]:
 class _Race:
     """Compares shapes on the same runs. A round is as many runs as the budget gave the pilot."""
 
-    def __init__(self, tables: Tables, timeline: Timeline, pilot: Shape) -> None:
+    def __init__(self, tables: Tables, timeline: Timeline, pilot: Shape, haste: float = 1) -> None:
         self._tables = tables
         self._timeline = timeline
         self._estimators: dict[Shape, Estimator] = {}
-        first, budget = self._estimator(pilot), effort_for(tables.market)
+        first, budget = self._estimator(pilot), effort_for(tables.market) / haste
         first.run_until(effort=budget)
         # A large fleet's run overdraws the budget, and has so little noise that fewer will do.
         self._runs_a_round = first.runs * min(budget / first.effort * 1.2, 1.0)

@@ -1,0 +1,203 @@
+"""The learner alone, on seeded requests."""
+
+import json
+import random
+from heapq import heappop, heappush
+
+import numpy as np
+import pytest
+from msgspec.structs import replace
+
+from broker.config.market import demand_of, market_of
+from broker.config.model import DemandConfig, RegionConfig, Vmi
+from broker.learning.learner import Learner
+from policy import Offer, Plan
+
+VMIS = (Vmi("edge", "a", 0.5), Vmi("edge", "b", 3.0))
+LEARNS = RegionConfig(name="plant", policy="steady", demand=DemandConfig(learn=True), vmis=VMIS)
+TRUTH = DemandConfig(rates_per_s=(2.0,), mean_hold_s=10.0, deadlines_ms=(20.0, 5.0), weights=(3, 1))
+TOLD = replace(LEARNS, demand=TRUTH)
+EIGHT = [f"g{number}" for number in range(8)]
+
+
+def classes(dice):
+    return 20.0 if dice.random() < 0.75 else 5.0
+
+
+class Site:
+    """Every request of an honest gateway is granted."""
+
+    def __init__(self, region=LEARNS):
+        self.learner, self.dice = Learner(region), random.Random(1)
+        self.now, self.changes, self.leases = 0.0, 0, []
+
+    def run(self, count, deadline=classes, *, rate=2.0, hold_s=10.0, names=EIGHT, flood=0, lie=0.6):
+        """With each request come `flood` from one more gateway, which releases at once."""
+        for _ in range(count):
+            for gateway in [*["flooder"] * flood, self.dice.choice(names)]:
+                self.now += self.dice.expovariate(rate * (1 + flood))
+                while self.leases and self.leases[0][0] <= self.now:
+                    ended_s, began_s, holder = heappop(self.leases)
+                    self.learner.lease_ended(began_s, ended_s, holder)
+                honest = gateway != "flooder"
+                granted = honest or lie < 1
+                asked_ms = deadline(self.dice) if honest else lie
+                self.learner.hear(gateway, asked_ms, granted, self.now)
+                if granted:
+                    held_s = self.dice.expovariate(1 / hold_s) * honest
+                    heappush(self.leases, (self.now + held_s, self.now, gateway))
+                live = (lease[1] for lease in self.leases)
+                self.changes += self.learner.review(self.now, live.__iter__)
+        return self.learner.demand(VMIS)
+
+
+def assert_is_the_truth(demand):
+    assert (demand.deadlines_ms, demand.smooth) == ((20.0, 5.0), False)
+    assert demand.weights == pytest.approx((0.75, 0.25), abs=0.05)
+    assert (*demand.rates_per_s, demand.mean_hold_s) == pytest.approx((2.0, 10.0), rel=0.25)
+
+
+@pytest.mark.parametrize("objective", ["revenue", "qoe"])
+def test_a_cold_region_sells_to_its_first_request(objective):
+    region = replace(LEARNS, demand=Learner(LEARNS).demand(VMIS), objective=objective)
+    stock = Plan.quick(market_of(region)).stock()
+    assert all(isinstance(stock.offer(deadline_ms), Offer) for deadline_ms in (0.5, 4, 30_000))
+
+
+def test_a_guess_stands_until_there_are_requests_enough():
+    guess = DemandConfig(learn=True, deadlines_ms=(2.0,), weights=(1.0,))
+    site = Site(replace(LEARNS, demand=guess))
+    assert site.run(31).deadlines_ms == (2.0,)
+    assert site.run(1).deadlines_ms == (20.0, 5.0)
+
+
+@pytest.mark.parametrize("names", [EIGHT, ["only"], ["main"] * 500 + ["probe"]], ids=len)
+def test_a_steady_demand_is_learnt_and_then_left_alone(names):
+    site = Site()
+    assert_is_the_truth(site.run(8000, names=names))
+    settled = site.changes
+    site.run(20_000, names=names)
+    assert site.changes == settled < 20
+
+
+def test_deadlines_that_do_not_recur_are_a_curve():
+    demand = Site().run(5000, lambda dice: 1 / dice.expovariate(1))
+    urgencies = np.array([0.1, 0.5, 1, 2, 4])
+    shares = demand_of(replace(LEARNS, demand=demand)).share_from(urgencies)
+    assert demand.smooth
+    assert shares == pytest.approx(np.exp(-urgencies), abs=0.03)
+
+
+def test_a_class_among_other_deadlines_is_priced_so_that_it_buys():
+    demand = Site().run(3000, lambda dice: 5.0 if dice.random() < 0.5 else dice.uniform(20, 90))
+    offer = Plan.quick(market_of(replace(LEARNS, demand=demand))).stock().offer(5.0)
+    assert offer.price > 0.99 * 0.2 / 3
+
+
+def test_deadlines_one_percent_longer_are_soon_followed():
+    site = Site()
+    site.run(5000)
+    assert site.run(300, lambda dice: classes(dice) * 1.01).deadlines_ms == (20.2, 5.05)
+
+
+def test_a_change_in_a_rare_urgent_class_is_noticed():
+    site = Site()
+    site.run(5000, lambda dice: 1.0 if dice.random() < 0.05 else classes(dice))
+    later = site.run(1000, lambda dice: 1.01 if dice.random() < 0.05 else classes(dice))
+    assert later.deadlines_ms == (20.0, 5.0, 1.01)
+
+
+@pytest.mark.parametrize("rate", [0.1, 40.0])
+def test_a_new_rate_is_followed(rate):
+    site = Site()
+    site.run(5000)
+    assert site.run(8000 if rate > 2 else 300, rate=rate).rates_per_s[0] == pytest.approx(rate, 0.3)
+
+
+def test_a_weekend_without_requests_is_soon_forgotten():
+    site = Site()
+    site.run(3000)
+    site.now += 2 * 86_400
+    assert_is_the_truth(site.run(1500))
+
+
+def test_leases_that_are_still_live_count_in_the_mean_hold():
+    assert Site().run(2000, hold_s=1000.0).mean_hold_s == pytest.approx(1000, rel=0.3)
+
+
+@pytest.mark.parametrize(("before", "flood"), [(0, 10), (2000, 10), (2000, 100)])
+@pytest.mark.parametrize("lie", [0.6, 5000.0])
+def test_a_flood_is_not_demand(before, flood, lie):
+    site = Site()
+    site.run(before)
+    assert_is_the_truth(site.run(20_000 // flood, flood=flood, lie=lie))
+    assert site.learner.report()["discounted_gateway"] == "flooder"
+
+
+def test_a_flood_moves_no_deadline_even_as_it_begins():
+    site = Site()
+    site.run(2000)
+    assert all(site.run(20, flood=10).deadlines_ms == (20.0, 5.0) for _ in range(30))
+
+
+def test_a_gateway_that_keeps_asking_after_a_decline_counts_as_one_among_the_others():
+    demand = Site().run(4000, flood=2, lie=5000.0)
+    assert demand.deadlines_ms[0] == 5000
+    assert demand.weights[0] < 0.2
+
+
+def test_a_site_whose_traffic_moves_to_one_gateway_goes_on_learning():
+    site = Site()
+    site.run(2000)
+    site.run(300, lambda dice: 7.0, names=["hub"])
+    assert all(site.run(200, lambda _: 7.0, names=["hub"]).deadlines_ms == (7,) for _ in range(15))
+    assert site.learner.report()["discounted_gateway"] is None
+
+
+def test_a_restart_goes_on_from_the_memory():
+    site = Site()
+    learnt, report = site.run(5000), site.learner.report()
+    site.learner, site.changes = Learner(LEARNS, site.learner.memory()), 0
+    assert (site.learner.demand(VMIS), site.learner.report()) == (learnt, report)
+    assert site.run(3000) == learnt
+
+
+def test_the_memory_is_bounded_whatever_is_asked():
+    site = Site()
+    names = [f"{number:064}" for number in range(20_000)]
+    site.run(20_000, lambda dice: 10 ** dice.uniform(-6, 9), names=names)
+    assert len(site.learner.memory()) < 80_000
+
+
+def test_requests_at_one_instant_with_extreme_deadlines_give_a_plan():
+    learner = Learner(LEARNS)
+    for number in range(600):
+        learner.hear("g", (5e-324, 1e308, 1.0 + number)[number % 3], True, 7.0)
+        if learner.review(7.0, list):
+            Plan.quick(market_of(replace(LEARNS, demand=learner.demand(VMIS))))
+    assert json.loads(json.dumps(learner.report(), allow_nan=False))["requests"] == 600
+
+
+def test_a_told_region_keeps_its_demand_and_finds_no_fault_with_the_truth():
+    site = Site(TOLD)
+    for _ in range(50):
+        assert site.run(100, lambda dice: classes(dice) * 0.99) == TRUTH
+        assert (site.learner.misfit, site.changes) == (None, 0)
+
+
+@pytest.mark.parametrize(
+    ("traffic", "cause"),
+    [
+        ({"deadline": lambda dice: classes(dice) * 1.01}, "have a deadline of"),
+        ({"rate": 20.0}, "not 2/s"),
+        ({"hold_s": 0.2}, "not 10s"),
+    ],
+)
+def test_a_told_region_says_what_does_not_fit_until_it_learns(traffic, cause):
+    site = Site(TOLD)
+    site.run(400, **traffic)
+    assert cause in site.learner.misfit
+    assert "learn = true" in site.learner.misfit
+    site.learner.follow(LEARNS)
+    assert site.learner.misfit is None
+    assert site.learner.demand(VMIS).weights == pytest.approx((0.75, 0.25), abs=0.1)
