@@ -12,6 +12,7 @@ from fogwire.connect import link_to
 from fogwire.errors import LinkError, LinkRefusedError, SettingsError
 from fogwire.link import Delivery, Letter, Link, Terms
 from fogwire.servers import MQTT_PORTS, KafkaServer, MqttServer, Server
+from fogwire.suspects import Suspects
 
 _FIRST_PAUSE_S = 0.1
 _LONGEST_PAUSE_S = 2.0
@@ -54,6 +55,7 @@ class Connection:
         self.server = server
         self.link: Link | None = None
         self._next_terms = terms if callable(terms) else lambda: terms
+        self._suspects = Suspects()
         self._on_deliveries = on_deliveries
         self._on_connect = on_connect
         self.task: asyncio.Task[None]
@@ -91,7 +93,7 @@ class Connection:
         """Return whether there was a link to give them to."""
         if self.link is None:
             return False
-        self.link.publish(letters)
+        self.link.publish([each for each in letters if not self._suspects.holds_back(each)])
         return True
 
     async def _stay_connected(self, opened: "asyncio.Future[None]") -> None:
@@ -110,6 +112,9 @@ class Connection:
                     raise
                 if self.link is not None:
                     _log.warning("%s; reconnecting", error)
+                    if letter := self._suspects.link_lost(self.link.in_flight()):
+                        cause = f"{self.server} closes the connection over it: check its size limit"
+                        self.link.on_refusal(letter, cause)
             finally:
                 self.link = None
             # At random, so that a server which restarts does not meet all its clients at once.

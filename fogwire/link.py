@@ -134,6 +134,10 @@ class Link(ABC):
         goal = self.published - leaving
         await self._until(lambda: self.confirmed >= goal)
 
+    def in_flight(self) -> list[Letter]:
+        """MQTT: what was sent and is not confirmed, since one of them may have ended the link."""
+        return []
+
     @abstractmethod
     def acknowledge(self, deliveries: Iterable[Delivery]) -> None:
         """Tell the server that these are dealt with. Acknowledge every delivery, in order."""

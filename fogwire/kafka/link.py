@@ -12,6 +12,7 @@ from fogwire.errors import LinkError, LinkRefusedError
 from fogwire.kafka import health
 from fogwire.kafka.clients import explain
 from fogwire.kafka.cluster import Cluster
+from fogwire.kafka.former_prefix import refuse_to_strand_requests
 from fogwire.kafka.lag import report_positions
 from fogwire.kafka.reading import Reader
 from fogwire.kafka.writing import Writer
@@ -82,6 +83,7 @@ class KafkaLink(Link):
         try:
             await cluster.log_in()
             self._heard.update(await cluster.prepare(terms.subscriptions))
+            await refuse_to_strand_requests(cluster, terms.positions, self._heard)
             await self._writer.prepare(terms.destinations)
             await self._describe()
             if terms.destinations and self._unfit is None:

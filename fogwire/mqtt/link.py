@@ -13,7 +13,7 @@ from typing import Any
 import aiomqtt
 
 from fogwire.errors import LinkError, LinkRefusedError
-from fogwire.link import Delivery, Link, Terms
+from fogwire.link import Delivery, Letter, Link, Terms
 from fogwire.mqtt import causes, marks
 from fogwire.mqtt.packets import Message
 from fogwire.mqtt.session import Session
@@ -59,6 +59,9 @@ class MqttLink(Link):
         if self.failure is None:
             self._acknowledge([delivery.receipt for delivery in deliveries if delivery.receipt])
             self._notify()
+
+    def in_flight(self) -> list[Letter]:
+        return [letter for _, letter in self._window.in_flight if letter is not None]
 
     async def catch_up(self) -> float:
         # The server keeps only so many messages in flight, and queues the rest. Mosquitto refills

@@ -24,7 +24,7 @@ A_GRANT = r"edge-1/a for \d+\.\d\d\n"
 
 @pytest.fixture(scope="module")
 def server():
-    with Mosquitto() as own:
+    with Mosquitto(websockets=True) as own:
         yield own
 
 
@@ -72,7 +72,8 @@ def test_the_shell_gateway_takes_a_lease(server):
 
 
 @pytest.mark.usefixtures("one_lease_comes_and_goes")
-def test_the_javascript_gateway_takes_a_lease(server, tmp_path):
+@pytest.mark.parametrize("listener", ["url", "websocket_url"])
+def test_the_javascript_gateway_takes_a_lease(server, tmp_path, listener):
     node, npm = (program(name, install="Node.js and npm") for name in ("node", "npm"))
     manifest = EXAMPLES / "node/package.json"
 
@@ -83,7 +84,7 @@ def test_the_javascript_gateway_takes_a_lease(server, tmp_path):
     installed = cached(f"mqttjs-{hashlib.sha256(manifest.read_bytes()).hexdigest()[:12]}", install)
     (tmp_path / "node_modules").symlink_to(installed / "node_modules")
     script = shutil.copy(EXAMPLES / "node/gateway.mjs", tmp_path)
-    assert re.fullmatch(f"{A_GRANT}released\n", run(node, script, server.url))
+    assert re.fullmatch(f"{A_GRANT}released\n", run(node, script, getattr(server, listener)))
 
 
 @pytest.mark.usefixtures("one_lease_comes_and_goes")

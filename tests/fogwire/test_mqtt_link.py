@@ -1,10 +1,12 @@
 import asyncio
+import contextlib
 import subprocess
 from signal import SIGCONT, SIGSTOP
 
 import pytest
 
 from fogwire.connect import link_to
+from fogwire.connection import Connection
 from fogwire.errors import LinkError, LinkRefusedError
 from fogwire.link import MAX_UNCONFIRMED, Terms
 from fogwire.servers import MqttServer
@@ -13,6 +15,7 @@ from tests.fogwire.test_links import send, take
 from tests.servers.certificates import Authority
 from tests.servers.machine import program
 from tests.servers.mosquitto import Mosquitto
+from tests.servers.waiting import eventually_async
 
 ADDRESS = Address("mqtt-link", "requests", "g")
 LISTENING = Terms(subscriptions=[ADDRESS])
@@ -141,3 +144,41 @@ async def test_packets_may_be_split_anywhere_between_reads(private, monkeypatch,
         assert [d.payload for d in await take(link, 100)] == payloads
         await link.drain()
         assert link.confirmed == 100
+
+
+async def test_a_clients_message_that_is_too_large_holds_up_no_other(private, caplog):
+    server = MqttServer.from_url(private(Mosquitto(settings="max_packet_size 20000")).url, {})
+    heard = []
+
+    def repeat_both():
+        connection.publish([(ADDRESS, b"x" * 30_000), (ADDRESS, b"renewal")])
+
+    connection = Connection(server, LISTENING, on_deliveries=heard.extend, on_connect=repeat_both)
+    async with connection:
+        await eventually_async(lambda: heard)
+    assert [delivery.payload for delivery in heard] == [b"renewal"]
+    assert caplog.text.count("gave up a message of 30000 bytes") == 1
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("retains", [True, False])
+async def test_a_bridge_replays_a_request_only_if_its_server_retains(private, retains):
+    centre = private(Mosquitto())
+    lines = [
+        f"retain_available {str(retains).lower()}",
+        f"connection centre\naddress {centre.host}:{centre.port}\nrestart_timeout 1",
+        "topic fog/+/requests/+ out 1",
+    ]
+    site = private(Mosquitto(settings="\n".join(lines), persistence=True))
+    publish = [program("mosquitto_pub", install="mosquitto-clients"), "-p", str(site.port)]
+    subprocess.run([*publish, "-r", "-q", "1", "-t", ADDRESS.mqtt_topic, "-m", "old"], check=False)
+    site.stop()
+    async with link_to(MqttServer.from_url(centre.url, {}), LISTENING) as link:
+        site.start()
+        live = []
+        while b"new" not in live:
+            await send(MqttServer.from_url(site.url, {}), [(ADDRESS, b"new")])
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(1):
+                    live += [d.payload for d in await take(link, 1) if not d.retained]
+    assert (b"old" in live) == retains
