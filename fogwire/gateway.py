@@ -17,7 +17,7 @@ from fogwire.errors import LinkError, SettingsError
 from fogwire.lease import Decline, Lease, Notices, Term
 from fogwire.messages import Decision, Degraded, Granted, Prefer, Quoted, Released, Renewed, Revoked
 from fogwire.servers import Server
-from fogwire.topics import check_gateway_name, check_name
+from fogwire.topics import Address, check_gateway_name, check_name
 
 _MAX_TIMEOUT_S = 600.0
 """As long as the broker remembers an answer."""
@@ -197,10 +197,10 @@ class Gateway:
                 return await self._caller.complete(call)
         if call.overloaded:
             return messages.Declined(request_id=str(call.request.request_id), reason="overloaded")
+        requests = Address(self.region, "requests", self.name)
         raise TimeoutError(
-            f"no answer from region {self.region} in {self._timeout_s:g} s: check that "
-            f"`fogbroker serve` has that region and uses {self._caller.connection.server}, and "
-            f"that this login may speak as the gateway {self.name!r}"
+            f"no answer from region {self.region} in {self._timeout_s:g} s: "
+            f"{self._caller.connection.server.silence_advice(requests)}"
         )
 
     async def _keep(self, lease_id: str, term: Term, notices: Notices) -> None:

@@ -24,7 +24,7 @@ from fogwire.topics import Address
 
 _ECHO_S = 2.0
 _REDELIVERY_S = 1.5
-"""NATS sends a predecessor's unacknowledged messages after its `ack_wait`, which should be 1 s."""
+_LULL_S, _LULL_MESSAGES, _LONGEST_RESUMING_S = 0.25, 100, 5.0
 _MARK_GAP_S = 0.1
 _MARK_AGAIN_S = 1.0
 _MARKS_OF_RATE = 0.1
@@ -49,9 +49,10 @@ class LastingLink(MqttLink):
         self._marked: list[Address] | None = None
         """Where marks are known to come back. None until that has been tried."""
         self._next_mark_at = 0.0
+        self._has_resumed = False
 
     async def catch_up(self) -> float:
-        await self._until(lambda: self._marked is not None)
+        await self._until(lambda: self._has_resumed and self._marked is not None)
         longest_s = await super().catch_up()
         await asyncio.sleep(self._next_mark_at - time.monotonic())
         marked, number = self._marked or [], self._marks.sent + 1
@@ -72,8 +73,8 @@ class LastingLink(MqttLink):
         self._start(self._watch_the_server())
         await self._listen()
         self._window.session = await self._sender.connect()
-        self._next_mark_at = time.monotonic() + _REDELIVERY_S
-        for work in (self._sender.keep_sending(), self._try_marks(), self._watch_for_trouble()):
+        self._start(self._sender.keep_sending())
+        for work in (self._try_marks(), self._let_session_resume(), self._watch_for_trouble()):
             self._start(work)
 
     def _sessions(self) -> list[Session]:
@@ -110,6 +111,20 @@ class LastingLink(MqttLink):
                 "there. Until then it cannot tell whether it is deaf",
                 " or ".join(server.topic(address) for address in wanted if address not in heard),
             )
+
+    async def _let_session_resume(self) -> None:
+        """At first, a mark can overtake what was kept for the session while no one listened.
+
+        NATS sends some of that only after its `ack_wait`, and Aedes streams it beside what is new.
+        """
+        end = time.monotonic() + _LONGEST_RESUMING_S
+        await asyncio.sleep(_REDELIVERY_S)
+        before = -_LULL_MESSAGES
+        while self._messages - before >= _LULL_MESSAGES and time.monotonic() < end:
+            before = self._messages
+            await asyncio.sleep(_LULL_S)
+        self._has_resumed = True
+        self._notify()
 
     async def _watch_the_server(self) -> None:
         """Sooner than the keep-alive would, which may have to be long."""

@@ -92,8 +92,7 @@ def test_a_renewal_in_flight_at_a_kill_is_honoured(server, serve, config, raw_cl
     assert client.wait_for("decisions/g", request_id="in flight")["type"] == "renewed"
 
 
-async def test_catching_up_reads_the_backlog_of_each_subscription(server, region, monkeypatch):
-    monkeypatch.setattr("fogwire.mqtt.lasting._REDELIVERY_S", 0)
+async def test_catching_up_reads_what_was_kept_and_what_has_queued_since(server, region):
     mqtt, channels = MqttServer.from_url(server.url, {}), ("requests", "status")
     terms = Terms(subscriptions=[Address(region, each, ANY) for each in channels], session=region)
     async with link_to(mqtt, terms):
@@ -110,11 +109,16 @@ async def test_catching_up_reads_the_backlog_of_each_subscription(server, region
             taken.update(delivery.payload for delivery in deliveries)
             link.acknowledge(deliveries)
 
-    async with link_to(mqtt, terms) as link, asyncio.TaskGroup() as tasks:
-        taking = tasks.create_task(keep_taking(link))
+    async def catch_up(link):
+        taking = asyncio.create_task(keep_taking(link))
         await link.catch_up()
-        assert len(taken) == len(letters)
         taking.cancel()
+        return len(taken)
+
+    async with link_to(mqtt, terms) as link:
+        assert await catch_up(link) == 6_000
+        await send(mqtt, [(letters[0][0], b"later %d" % n) for n in range(3_000)])
+        assert await catch_up(link) == 9_000
 
 
 @pytest.mark.soak
