@@ -1,49 +1,23 @@
 """What the commands that act as clients share: finding the server, and stopping on a signal."""
 
 import contextlib
-import sys
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
+from collections.abc import Callable, Coroutine, Iterator
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 from typer import Option
 
-from broker.errors import BadInputError
+from broker.errors import BadInputError, RunFailedError
 from fogcli.output import note
+from fogwire.flags import one_address
 
 if TYPE_CHECKING:
     import asyncio
 
     from fogwire.servers import Server
 
-DEFAULT_MQTT = "mqtt://127.0.0.1:1883"
-"""Where `fogbroker serve` starts its own MQTT server."""
-
 NamedRegion = Annotated[str, Option("--region", metavar="NAME", help="The region.")]
 
 _Value = TypeVar("_Value")
-
-
-def addresses(mqtt: str | None, kafka: str | None) -> dict[Literal["mqtt", "kafka"], str]:
-    """The servers that were named. A flag for one transport overrides the other's variable."""
-    flags = {word.partition("=")[0] for word in sys.argv} & {"--mqtt", "--kafka"}
-    if len(flags) == 1:
-        mqtt, kafka = (mqtt, None) if "--mqtt" in flags else (None, kafka)
-    named: dict[Literal["mqtt", "kafka"], str] = {}
-    if mqtt or not kafka:
-        url = (mqtt or DEFAULT_MQTT).strip()
-        named["mqtt"] = url if "://" in url else f"mqtt://{url}"
-        if not named["mqtt"].lower().startswith(("mqtt://", "mqtts://", "ws://", "wss://")):
-            raise BadInputError(
-                "--mqtt must look like mqtt://host:1883, mqtts://host:8883 or wss://host/mqtt"
-            )
-    if kafka:
-        named["kafka"] = f"kafka://{kafka.strip().removeprefix('kafka://')}"
-    return named
-
-
-def one_address(mqtt: str | None, kafka: str | None) -> str:
-    """MQTT, where both are named."""
-    return next(iter(addresses(mqtt, kafka).values()))
 
 
 def one_server(mqtt: str | None, kafka: str | None, topic_prefix: str | None) -> "Server":
@@ -60,12 +34,12 @@ def parsed(flag: str, text: str, parse: Callable[[str], _Value]) -> _Value:
         raise BadInputError(f"{flag}: {error}") from None
 
 
-def duration_s(flag: str, text: str) -> float:
-    """A duration over zero. A bare number is in seconds."""
+def duration_s(flag: str, text: str, *, or_zero: bool = False) -> float:
+    """A duration over zero, unless `or_zero`. A bare number is in seconds."""
     from broker.config.units import parse_duration
 
     seconds = parsed(flag, f"{text}s" if is_number(text) else text, parse_duration)
-    if not seconds:
+    if not (seconds or or_zero):
         raise BadInputError(f"{flag} must be over zero")
     return seconds
 
@@ -104,3 +78,19 @@ def log_to_stderr() -> None:
 
     logging.basicConfig(format="note: %(message)s", level=logging.CRITICAL)
     logging.getLogger("fogwire").setLevel(logging.INFO)
+
+
+def run_client(work: Coroutine[Any, Any, _Value]) -> _Value:
+    """Run a client to its end, and turn its errors into the command's."""
+    import asyncio
+
+    from fogwire import RequestError
+
+    log_to_stderr()
+    try:
+        with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+            return runner.run(work)
+    except (RequestError, TimeoutError) as error:
+        raise RunFailedError(str(error)) from None
+    except ValueError as error:
+        raise BadInputError(str(error)) from None

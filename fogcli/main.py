@@ -17,6 +17,7 @@ from fogcli.commands import (
     journal,
     leases,
     load,
+    nodes,
     paper,
     serve,
     simulate,
@@ -48,7 +49,7 @@ app = typer.Typer(
 )
 # In the order in which a new user meets them.
 for module in (
-    *(demo, init, check, table, serve, status, leases, watch),
+    *(demo, init, check, table, serve, status, nodes, leases, watch),
     *(load, simulate, fit, demand, paper, bill, journal),
 ):
     app.add_typer(module.app)

@@ -1,45 +1,28 @@
 """The arguments and flags that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from fogwire import flags
+
 DEFAULT_HTTP = "127.0.0.1:9464"
 DEFAULT_STATE = "fogbroker.db"
+
+
+def _option(flag: flags.Flag) -> Any:
+    return Option(flag.name, envvar=flag.variable, metavar=flag.metavar, help=flag.help)
+
 
 Config = Annotated[Path, Argument(metavar="CONFIG", help="The configuration file.")]
 Region = Annotated[
     str | None, Option("--region", metavar="NAME", help="The region, where there are several.")
 ]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
-Mqtt = Annotated[
-    str | None,
-    Option(
-        "--mqtt",
-        envvar="FOGBROKER_MQTT",
-        metavar="URL",
-        help="The MQTT server, as mqtt://host:1883, mqtts://host:8883 or wss://host/mqtt.",
-    ),
-]
-Kafka = Annotated[
-    str | None,
-    Option(
-        "--kafka",
-        envvar="FOGBROKER_KAFKA",
-        metavar="HOST:PORT",
-        help="Kafka's bootstrap servers, separated by commas.",
-    ),
-]
-TopicPrefix = Annotated[
-    str | None,
-    Option(
-        "--topic-prefix",
-        envvar="FOGBROKER_TOPIC_PREFIX",
-        metavar="PREFIX",
-        help="What every topic begins with, such as acme/site-1/fog. By default, fog.",
-    ),
-]
+Mqtt = Annotated[str | None, _option(flags.MQTT)]
+Kafka = Annotated[str | None, _option(flags.KAFKA)]
+TopicPrefix = Annotated[str | None, _option(flags.TOPIC_PREFIX)]
 State = Annotated[
     str,
     Option(

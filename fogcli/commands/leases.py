@@ -1,16 +1,17 @@
 """Leases from a shell: `ask`, `quote`, `renew`, `release`, `leases` and `evict`."""
 
-from collections.abc import Awaitable, Callable, Coroutine
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
 
 import typer
 from typer import Argument, Option
 
 from broker.errors import BadInputError, RunFailedError
 from fogcli import options
-from fogcli.client_flags import NamedRegion, duration_s, log_to_stderr, one_address
+from fogcli.client_flags import NamedRegion, duration_s, run_client
 from fogcli.flag_groups import flag_group
 from fogcli.output import note, print_json, print_table
+from fogwire.flags import one_address
 from fogwire.prices import price_unit
 
 if TYPE_CHECKING:
@@ -62,7 +63,7 @@ class _Destination:
             async with Gateway(self.address, self.region, name, timeout_s=self.timeout_s) as client:
                 return await call(client)
 
-        return _run(connected())
+        return run_client(connected())
 
 
 _with_destination = flag_group("to", _Destination)
@@ -174,7 +175,7 @@ def evict(
         raise BadInputError("name the lease by its id or by --vmi, and not both")
     from fogwire import eviction
 
-    ended = _run(
+    ended = run_client(
         eviction.evict(
             to.address,
             to.region,
@@ -187,21 +188,6 @@ def evict(
         print_json(ended)
     else:
         print(f"ended {ended.lease_id}, which {ended.gateway!r} held on {node}/{ended.vmi}")
-
-
-def _run(work: Coroutine[Any, Any, _Result]) -> _Result:
-    import asyncio
-
-    from fogwire import RequestError
-
-    log_to_stderr()
-    try:
-        with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-            return runner.run(work)
-    except (RequestError, TimeoutError) as error:
-        raise RunFailedError(str(error)) from None
-    except ValueError as error:
-        raise BadInputError(str(error)) from None
 
 
 def _print_offer(answer: "Granted | Quoted | Decline", json: bool) -> None:

@@ -13,7 +13,6 @@ from broker.errors import BadInputError
 from broker.sheets.format import SheetFormat
 from fogcli import options
 from fogcli.client_flags import (
-    addresses,
     duration_s,
     is_number,
     log_to_stderr,
@@ -22,6 +21,7 @@ from fogcli.client_flags import (
 )
 from fogcli.output import note, print_json, print_table
 from fogcli.trace_flags import TraceFile, load_trace, with_trace_flags
+from fogwire.flags import addresses
 
 if TYPE_CHECKING:
     from loadgen.load.records import Progress

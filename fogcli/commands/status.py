@@ -6,6 +6,7 @@ import typer
 
 from fogcli.options import DEFAULT_HTTP, Http, Json, Region
 from fogcli.output import print_json, print_table, printable, unless_the_reader_left
+from fogcli.service_status import fetch_status
 
 app = typer.Typer()
 
@@ -16,40 +17,11 @@ def status(http: Http = DEFAULT_HTTP, region: Region = None, as_json: Json = Fal
 
     The exit status is 1 if the service does not answer, or is not ready.
     """
-    from broker.errors import BadInputError
-
-    state = _fetch(http)
-    if region is not None:
-        if region not in state["regions"]:
-            raise BadInputError(f"no region {region!r} is served: {', '.join(state['regions'])}")
-        state["regions"] = {region: state["regions"][region]}
+    state = fetch_status(http, region)
     with unless_the_reader_left():
         (print_json if as_json else _describe)(state)
     if not state["ready"]:
         raise typer.Exit(1)
-
-
-def _fetch(http: str) -> dict[str, Any]:
-    import json
-    from http.client import HTTPConnection, HTTPException
-
-    from broker.errors import RunFailedError
-    from fogwire.servers import split_address
-
-    host, port = split_address(http.removeprefix("http://").rstrip("/"), "--http")
-    connection = HTTPConnection(host, port, timeout=10)
-    try:
-        connection.request("GET", "/status")
-        state = json.load(connection.getresponse())
-    except OSError as error:
-        raise RunFailedError(f"no service answers at {http}: {error.strerror or error}") from None
-    except (HTTPException, ValueError):
-        state = None
-    finally:
-        connection.close()
-    if not isinstance(state, dict) or not {"ready", "regions"} <= state.keys():
-        raise RunFailedError(f"what answers at {http} is not fogbroker")
-    return state
 
 
 def _describe(state: dict[str, Any]) -> None:

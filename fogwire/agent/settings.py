@@ -2,8 +2,10 @@
 
 import difflib
 import os
+import re
 import socket
 import tomllib
+import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -109,17 +111,28 @@ def _parse(path: Path) -> dict[str, Any]:
         if len(saved) > _MAX_FILE_BYTES:
             raise SettingsError("the file is larger than 1 MiB")
         encoding = "utf-16" if saved[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        text = saved.decode(encoding)
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        text = saved.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        return tomllib.loads(text)
     except OSError as error:
         raise SettingsError(f"cannot read it: {error.strerror}") from None
     except UnicodeDecodeError as error:
         line = saved.count(b"\n", 0, error.start) + 1
         raise SettingsError(f"line {line} is not UTF-8; save the file as UTF-8") from None
     except tomllib.TOMLDecodeError as error:
-        raise SettingsError(f"not valid TOML: {error}") from None
-    except RecursionError:
-        raise SettingsError("not valid TOML: it is nested too deeply") from None
+        raise SettingsError(f"not valid TOML: {error}{_odd_character(text, str(error))}") from None
+    except SettingsError:
+        raise
+    except (RecursionError, ValueError) as error:
+        raise SettingsError(f"cannot be read: {error}") from None
+
+
+def _odd_character(text: str, complaint: str) -> str:
+    """Text pasted from a web page has spaces and quotes that only look like the plain ones."""
+    if place := re.search(r"line (\d+), column (\d+)", complaint):
+        found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+        if not found.isascii():
+            return f"; there is a {unicodedata.name(found, ascii(found)).lower()} there"
+    return ""
 
 
 def _settings(top: _Table, path: Path, name: str | None, environ: Mapping[str, str]) -> Settings:

@@ -7,7 +7,9 @@ import pytest
 
 from fogwire import Gateway, LinkRefusedError, MqttServer, Node
 from fogwire.connection import Connection
+from fogwire.cordons import set_cordon
 from fogwire.link import Terms
+from fogwire.operator_connection import OperatorConnection
 from fogwire.tap import tap
 from fogwire.topics import ANY, Address
 from tests.fogwire.region import GRANTED_MS, Served
@@ -17,6 +19,7 @@ from tests.servers.waiting import eventually_async
 
 EXAMPLE = CHECKOUT / "examples/mosquitto"
 USERS = ("fogbroker", "operator", "edge-1", "robot-1", "robot-2")
+OPEN = "open_fleet = true"
 
 
 class ExampleMosquitto(Mosquitto):
@@ -49,7 +52,7 @@ def server(private, authority):
 
 @pytest.fixture
 async def plant(server, tmp_path):
-    async with Served(tmp_path, server.login("fogbroker"), name="plant") as served:
+    async with Served(tmp_path, server.login("fogbroker"), name="plant", settings=OPEN) as served:
         yield served
 
 
@@ -117,3 +120,23 @@ async def test_a_gateway_cannot_write_to_a_nodes_topics_or_to_decisions(server, 
         )
         await eventually_async(lambda: any(b'"last"' in each.payload for each in passed))
     assert not [each for each in passed if b"forged" in each.payload]
+
+
+async def test_only_a_node_itself_and_the_operator_can_announce_or_cordon_it(server, plant):
+    announcement = {"type": "up", "vmis": {"x": {"processing_ms": 0.01}}}
+    forged = [
+        (Address("plant", "status", "edge-2"), announcement),
+        (Address("plant", "status", "robot-1"), announcement),
+        (Address("plant", "status", "edge-2"), {"type": "cordon"}),
+    ]
+    async with robot_1(server) as say:
+        await say(*forged)
+    async with Connection(server.login("edge-1"), Terms(), on_deliveries=print) as connection:
+        own = (Address("plant", "status", "edge-1"), announcement)
+        connection.publish([(to, json.dumps(said).encode()) for to, said in (*forged, own)])
+    fleet = plant.state.conditions.fleet
+    assert await eventually_async(fleet.announced_nodes) == ["edge-1"]
+    assert not plant.state.nodes["edge-2"].cordoned
+    async with OperatorConnection(server.login("operator"), "plant", "edge-2", 60) as operator:
+        await set_cordon(operator, True)
+    assert plant.state.nodes["edge-2"].cordoned

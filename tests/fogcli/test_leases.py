@@ -6,9 +6,9 @@ import sys
 
 import pytest
 
-from fogcli.client_flags import addresses
 from fogwire import Gateway
 from fogwire.connection import Connection, server_at
+from fogwire.flags import addresses
 from fogwire.link import Terms
 from fogwire.topics import Address
 from tests.fogcli.shell import finished, started

@@ -58,6 +58,7 @@ def test_one_file_can_serve_many_nodes(tmp_path):
         (f"{TOP}[[vmis]]\nprocessing_ms = 1", "vmis: give each VMI a table"),
         (TOP + "".join(f"vmis.v{n} = 1\n" for n in range(3000)), "vmis: .* limit is 65,536"),
         ("region = plant", "not valid TOML.*line 1"),
+        ('region =\u00a0"plant"', "not valid TOML.*there is a no-break space there"),
     ],
     ids=lambda value: value[:24],
 )
