@@ -7,7 +7,7 @@ import os
 import platform
 import sys
 
-from benchmarks import cores, endurance, harness, speed, takeover
+from benchmarks import billing, cores, endurance, harness, speed, takeover
 
 PARTS = {
     part.__name__: part
@@ -15,6 +15,7 @@ PARTS = {
         *(speed.transports, speed.allocator, speed.command_line),
         *(endurance.overload, endurance.rebuild, endurance.memory, endurance.regions),
         takeover.takeover,
+        billing.billing,
     )
 }
 
