@@ -46,6 +46,7 @@ def load(
     region: options.Region = None,
     mqtt: options.Mqtt = None,
     kafka: options.Kafka = None,
+    topic_prefix: options.TopicPrefix = None,
     http: Annotated[
         str | None,
         Option(
@@ -137,6 +138,7 @@ def load(
     target = Target(
         region=chosen,
         addresses=addresses(mqtt, kafka),
+        topic_prefix=topic_prefix,
         metrics_url=metrics_url(http) if http else None,
         gateways=gateways,
         processes=processes,

@@ -12,7 +12,7 @@ _RENEWALS_IN_A_LIFE = 3
 
 
 class Answers:
-    def __init__(self, requests: int, on_lease: Callable[[Held], None]) -> None:
+    def __init__(self, requests: int, on_lease: Callable[[Held], None], minimum_s: float) -> None:
         self.answers: list[Answer] = [None] * requests
         self.answered_at = array("d", [math.nan]) * requests
         self.waiting: set[int] = set()
@@ -27,13 +27,16 @@ class Answers:
         self.repeated = 0
         self.overloaded = 0
         self.revenue = 0.0
+        """A lease with a rate counts once it has ended."""
+        self.currency: str | None = None
         self._on_lease = on_lease
+        self._minimum_s = minimum_s
 
     def hear(self, decision: Decision, at: float) -> None:
         """Only `allocate` and `cancel` are sent with a request id, which tells answers apart."""
         request_id = decision.request_id
         if request_id is None:
-            self._hear_of_lease(decision)
+            self._hear_of_lease(decision, at)
             return
         request = int(request_id) if request_id.isdecimal() and len(request_id) < 12 else -1
         if not 0 <= request < len(self.answers):
@@ -54,7 +57,7 @@ class Answers:
             # The first news of a revocation is no repeat of the grant.
             if self.answers[request] is not lease or lease.ending is not None:
                 self._decide(request, lease, at)
-            self._end(lease, decision)
+            self._end(lease, decision, at)
         elif isinstance(decision, Cancelled):
             self.cancelled.add(request)
         elif isinstance(decision, Error):
@@ -69,7 +72,10 @@ class Answers:
         if lease.price is None:
             lease.node, lease.vmi, lease.price = intern(grant.node), intern(grant.vmi), grant.price
             lease.qoe, lease.meets_deadline = grant.qoe, grant.meets_deadline
-            self.revenue += grant.price
+            lease.currency = self.currency = grant.currency and intern(grant.currency)
+            lease.period_s, lease.minimum_s = grant.price_period_s, self._minimum_s
+            if lease.period_s is None:
+                self.revenue += grant.price
             if grant.expires_at is not None:
                 life_s = (grant.expires_at - grant.decided_at).total_seconds()
                 lease.renew_every_s = max(life_s / _RENEWALS_IN_A_LIFE, 0.01)
@@ -93,7 +99,7 @@ class Answers:
         else:
             self.contradictions[request] = f"first {_describe(first)}, then {_describe(answer)}"
 
-    def _hear_of_lease(self, decision: Decision) -> None:
+    def _hear_of_lease(self, decision: Decision, at: float) -> None:
         if not isinstance(decision, Released | Revoked | Error):
             return
         lease = self.leases.get(decision.lease_id or "")
@@ -102,10 +108,12 @@ class Answers:
         if isinstance(decision, Error):
             cause = f"lease {lease.lease_id} was granted, then {decision.code}"
             self.contradictions[lease.request] = cause
-        self._end(lease, decision)
+        self._end(lease, decision, at)
 
-    def _end(self, lease: Held, news: Released | Revoked | Error) -> None:
-        self.live.pop(lease.lease_id, None)
+    def _end(self, lease: Held, news: Released | Revoked | Error, at: float) -> None:
+        lease.end_heard_at = min(lease.end_heard_at, at)
+        if self.live.pop(lease.lease_id, None) and lease.period_s is not None:
+            self.revenue += lease.seen_cost
         if isinstance(news, Revoked):
             lease.ending = news.reason
         elif lease.ending is None:

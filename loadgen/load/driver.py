@@ -41,7 +41,7 @@ class Driver:
         self._times_s = array("d", job.schedule.times_s.tobytes())
         self._deadlines_ms = array("d", job.schedule.deadlines_ms.tobytes())
         self._addresses = [Address(job.region, "requests", name) for name in job.gateways]
-        self._heard = Answers(len(job.schedule), self._begin_hold)
+        self._heard = Answers(len(job.schedule), self._begin_hold, job.minimum_s)
         self._outages = Outages()
         self._start = 0.0
         self._sent_at = array("d")
@@ -55,7 +55,10 @@ class Driver:
             destinations=self._addresses[:1],
         )
         self._connection = Connection(
-            server_at(job.address), terms, on_deliveries=self._hear, on_connect=self._on_connect
+            server_at(job.address, job.topic_prefix),
+            terms,
+            on_deliveries=self._hear,
+            on_connect=self._on_connect,
         )
 
     async def __aenter__(self) -> Self:
@@ -74,9 +77,8 @@ class Driver:
         answered, heard.newly_answered = heard.newly_answered, []
         latencies_s = [heard.answered_at[n] - self._start - self._times_s[n] for n in answered]
         decided = sent - len(heard.waiting)
-        return Progress(
-            sent, decided, len(heard.leases), len(heard.live), heard.revenue, latencies_s
-        )
+        money = heard.revenue, latencies_s, [heard.currency] if heard.currency else []
+        return Progress(sent, decided, len(heard.leases), len(heard.live), *money)
 
     async def run(self, start: float) -> Outcome:
         """Play the schedule from `start`, which is by `time.monotonic`."""

@@ -18,6 +18,7 @@ class Counters:
     granted: int
     born: float | None
     """When the counting began. It changes if the service restarts."""
+    leased: bool = False
 
 
 def metrics_url(address: str) -> str:
@@ -48,4 +49,11 @@ async def read_counters(url: str, region: str) -> Counters:
         revenue=values["fogbroker_revenue_total", None],
         granted=int(values.get(("fogbroker_decisions_total", "granted"), 0)),
         born=values.get(("process_start_time_seconds", None)),
+        leased=any(
+            sample.value
+            for family in families
+            for sample in family.samples
+            if sample.name == "fogbroker_vmis"
+            and (sample.labels["region"], sample.labels["state"]) == (region, "leased")
+        ),
     )

@@ -39,6 +39,9 @@ class Job:
     gateways: list[str]
     schedule: Schedule
     settle_s: float
+    minimum_s: float = 0.0
+    """The least time that a lease with a rate is billed for. No grant says it."""
+    topic_prefix: str | None = None
 
 
 class Held(Struct, gc=False):
@@ -60,6 +63,21 @@ class Held(Struct, gc=False):
     """When its release, or a cancel of its request, was first sent."""
     ending: str | None = None
     """`released`, or the reason for its revocation."""
+    currency: str | None = None
+    period_s: float | None = None
+    minimum_s: float = 0.0
+    end_heard_at: float = math.inf
+
+    def cost(self, held_s: float) -> float:
+        if self.period_s is None:
+            return self.price or 0.0
+        return (self.price or 0.0) * max(held_s, self.minimum_s) / self.period_s
+
+    @property
+    def seen_cost(self) -> float:
+        """A rate is counted from the grant's arrival to the release, or to the news of the end."""
+        ended_at = self.let_go_at if self.let_go_at < math.inf else self.end_heard_at
+        return self.cost(ended_at - self.heard_at if ended_at < math.inf else 0.0)
 
 
 Answer = Held | str | None
@@ -98,6 +116,7 @@ class Progress:
     revenue: float = 0.0
     latencies_s: list[float] = field(default_factory=list)
     """Of the answers since the last report."""
+    currencies: list[str] = field(default_factory=list)
 
     def __add__(self, other: "Progress") -> "Progress":
         return Progress(

@@ -26,7 +26,7 @@ def write_report(path: Path, run: Run, summary: Summary, ramp: Ramp | None = Non
         report.paragraph(line[:1].upper() + line[1:] + ".")
     report.table(("Measure", "Result"), summary_rows(summary), left=2)
     if summary.sent:
-        _add_plots(report, run)
+        _add_plots(report, run, summary.currency)
     report.write(path)
 
 
@@ -44,7 +44,7 @@ def _add_ramp(report: Report, ramp: Ramp) -> None:
         report.figure(figure, "Each point is one step of the ramp.")
 
 
-def _add_plots(report: Report, run: Run) -> None:
+def _add_plots(report: Report, run: Run, currency: str | None) -> None:
     scheduled_s, answered_s = run.joined("scheduled_at"), run.joined("answered_at")
     latencies_s = answered_s - scheduled_s
     slices = int(np.clip(len(scheduled_s) // _LEAST_IN_A_SLICE, 1, _SLICES))
@@ -62,8 +62,8 @@ def _add_plots(report: Report, run: Run) -> None:
             rates.plot(edges_s[1:], per_s, label=name, **series(index, markers=slices < 20))
         rates.set(title="Traffic", xlabel=_TIME, ylabel="Requests a second", ylim=(0, None))
         rates.legend()
-        _plot_revenue(revenue, run, edges_s[-1])
-        report.figure(figure, "Requests and answers, and the sum of the prices granted.")
+        _plot_revenue(revenue, run, edges_s[-1], currency)
+        report.figure(figure, "Requests and answers, and what the leases granted so far came to.")
 
 
 def _plot_latency(panel: Axes, scheduled_s: Floats, latencies_s: Floats, slices: int) -> None:
@@ -88,13 +88,16 @@ def _plot_percentiles(panel: Axes, latencies_s: Floats) -> None:
     _label_latency(panel, "Latency by percentile", "Percentile")
 
 
-def _plot_revenue(panel: Axes, run: Run, end_s: float) -> None:
-    leases = [lease for outcome in run.outcomes for lease in outcome.leases]
+def _plot_revenue(panel: Axes, run: Run, end_s: float, currency: str | None) -> None:
+    leases = [
+        lease for outcome in run.outcomes for lease in outcome.leases if lease.currency == currency
+    ]
     edges_s = np.linspace(0, end_s, 500)
     heard_s = [lease.heard_at - run.start for lease in leases]
-    earned = np.histogram(heard_s, edges_s, weights=[lease.price or 0.0 for lease in leases])[0]
+    earned = np.histogram(heard_s, edges_s, weights=[lease.seen_cost for lease in leases])[0]
     panel.plot(edges_s[1:], earned.cumsum())
-    panel.set(title="Revenue", xlabel=_TIME, ylabel="Revenue so far", ylim=(0, None))
+    label = f"Revenue so far ({currency})" if currency else "Revenue so far"
+    panel.set(title="Revenue", xlabel=_TIME, ylabel=label, ylim=(0, None))
 
 
 def _label_latency(panel: Axes, title: str, xlabel: str) -> None:

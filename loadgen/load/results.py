@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from broker.config.units import format_duration
+from fogwire.prices import price_unit
 from loadgen.load.ramp import Ramp
 from loadgen.load.records import ERROR, Answer, Held, Progress
 from loadgen.load.summary import Percentiles, Run, Summary
-from loadgen.output.amounts import format_amount
+from loadgen.output.amounts import format_money
 from loadgen.output.files import writing
 
 STEP_HEADINGS = ("offered/s", "sent", "lost", "p50 ms", "p99 ms", "send lag p99 ms", "result")
@@ -26,17 +27,22 @@ _LIMITS = {
 def progress_line(elapsed_s: float, progress: Progress) -> str:
     latencies_s = progress.latencies_s
     p99 = f"{1000 * np.quantile(latencies_s, 0.99):,.1f} ms" if latencies_s else "-"
+    revenue = format_money(progress.revenue, next(iter(progress.currencies), None))
     return (
         f"{elapsed_s:4.0f}s  sent {progress.sent:,}  waiting {progress.sent - progress.answered:,}"
-        f"  held {progress.held:,}  revenue {format_amount(progress.revenue)}  p99 {p99}"
+        f"  held {progress.held:,}  revenue {revenue}  p99 {p99}"
     )
 
 
 def summary_rows(summary: Summary) -> list[tuple[str, str]]:
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in summary.reasons.items())
-    revenue = format_amount(summary.revenue)
+    revenue = format_money(summary.revenue, summary.currency)
+    if summary.price_period_s is not None:
+        revenue += f", at prices in {price_unit(summary.currency, summary.price_period_s)}"
     if summary.service_revenue is not None:
-        revenue += f" (the service counted {format_amount(summary.service_revenue)})"
+        revenue += (
+            f" (the service counted {format_money(summary.service_revenue, summary.currency)})"
+        )
     unheard = summary.unheard_by_node
     pace = f"{format_duration(summary.duration_s)} ({summary.rate_per_s:,.1f}/s)"
     return [

@@ -10,6 +10,7 @@ from typing import Literal
 
 from broker.config.model import RegionConfig
 from broker.errors import RunFailedError
+from fogwire.connection import server_at
 from fogwire.gateway import Gateway
 from fogwire.topics import Transport
 from loadgen.load.checks import unheard_by_nodes
@@ -35,6 +36,7 @@ class Target:
     region: RegionConfig
     addresses: Mapping[Transport, str]
     """With both transports, each carries half of the traffic."""
+    topic_prefix: str | None = None
     metrics_url: str | None = None
     gateways: int = 20
     processes: int = 1
@@ -103,7 +105,8 @@ async def _probe(target: Target, name: str) -> None:
     """Find out now, not after the whole run, if nothing serves the region."""
     timeout_s = min(max(target.settle_s, _PROBE_S[0]), _PROBE_S[1])
     for address in target.addresses.values():
-        async with Gateway(address, target.region.name, name, timeout_s=timeout_s) as gateway:
+        server = server_at(address, target.topic_prefix)
+        async with Gateway(server, target.region.name, name, timeout_s=timeout_s) as gateway:
             try:
                 await gateway.quote(deadline_ms=1)
             except TimeoutError as error:
@@ -119,15 +122,17 @@ def _watcher(target: Target, prefix: str, notes: list[str]) -> Watcher | None:
         notes.append(f"nodes were neither watched nor played: that needs --{transport}")
         return None
     played = sorted({vmi.node for vmi in region.vmis}) if target.nodes == "play" else []
-    return Watcher(target.addresses[transport], region.name, prefix, played)
+    return Watcher(target.addresses[transport], region.name, prefix, played, target.topic_prefix)
 
 
 def _groups(target: Target, schedule: Schedule, prefix: str) -> list[DriverGroup]:
     addresses = list(target.addresses.values()) * target.processes
     count = len(addresses)
     names = [f"{prefix}{number}" for number in range(max(target.gateways, count))]
+    billing = target.region.billing
+    common = target.settle_s, billing.minimum_s if billing else 0.0, target.topic_prefix
     jobs = [
-        Job(address, target.region.name, names[n::count], schedule.share(n, count), target.settle_s)
+        Job(address, target.region.name, names[n::count], schedule.share(n, count), *common)
         for n, address in enumerate(addresses)
     ]
     if target.processes == 1:

@@ -10,11 +10,11 @@ import numpy as np
 from hdrh.histogram import HdrHistogram
 from msgspec import Struct
 
-from loadgen.load.checks import leased_twice, unheard_by_nodes
+from loadgen.load.checks import leased_twice, revenue_bounds, unheard_by_nodes
 from loadgen.load.metrics import Counters
 from loadgen.load.records import ERROR, Floats, Outcome
 from loadgen.load.watcher import Watcher
-from loadgen.output.amounts import format_amount
+from loadgen.output.amounts import format_money
 
 BEHIND_MS = 10.0
 """The generator fell behind if over 1% of its requests went later than this."""
@@ -72,6 +72,9 @@ class Summary(Struct, kw_only=True):
     reasons: dict[str, int]
     revoked: int
     revenue: float
+    currency: str | None = None
+    price_period_s: float | None = None
+    """With one, prices are rates, and the revenue is for the time that the gateways saw."""
     service_revenue: float | None = None
     revenue_agrees: bool | None = None
     qoe: float
@@ -142,6 +145,8 @@ def summarise(run: Run, limits: Limits) -> Summary:
         for request, cause in outcome.contradictions.items()
     ]
     doubled = list(leased_twice(outcomes, run.watcher).values())
+    units = Counter((lease.currency, lease.period_s) for lease in leases if lease.price is not None)
+    currency, period_s = max(units, key=units.__getitem__, default=(None, None))
     send_lag_ms = percentiles_ms(sent_s - scheduled_s)
     summary = Summary(
         region=run.region,
@@ -154,7 +159,9 @@ def summarise(run: Run, limits: Limits) -> Summary:
         lost=lost,
         reasons=reasons,
         revoked=sum(lease.ending not in (None, "released") for lease in leases),
-        revenue=math.fsum(lease.price or 0.0 for lease in leases),
+        revenue=math.fsum(lease.seen_cost for lease in leases if lease.currency == currency),
+        currency=currency,
+        price_period_s=period_s,
         qoe=math.fsum(lease.qoe for lease in leases),
         deadline_misses=sum(not lease.meets_deadline for lease in leases),
         latency_ms=percentiles_ms(answered_s - scheduled_s),
@@ -182,7 +189,13 @@ def summarise(run: Run, limits: Limits) -> Summary:
             "late, and that is in the latency. Use more --processes, or another machine"
         )
     _check_nodes(run, summary)
-    _check_revenue(run, summary, unpriced=sum(lease.price is None for lease in leases))
+    if any(other != currency for other, _ in units):
+        summary.notes.append(
+            "the currency changed during the run, so the revenue is only that of the commonest "
+            "one, and was not compared"
+        )
+    else:
+        _check_revenue(run, summary, unpriced=sum(lease.price is None for lease in leases))
     summary.failures += _missed_limits(summary, limits)
     summary.passed = not summary.failures
     return summary
@@ -223,10 +236,14 @@ def _check_revenue(run: Run, summary: Summary, unpriced: int) -> None:
         summary.notes.append("revenue was not compared: the service's counters began again")
         return
     theirs = summary.service_revenue = after.revenue - before.revenue
-    if math.isclose(theirs, summary.revenue, rel_tol=1e-9, abs_tol=1e-12 * after.revenue):
+    least, most = revenue_bounds(run.outcomes)
+    slack = max(1e-9 * theirs, 1e-12 * after.revenue)
+    if least - slack <= theirs <= most + slack:
         summary.revenue_agrees = True
         return
     foreign = run.watcher.foreign_grants if run.watcher else 0
+    # With a rate, a lease that another gateway held from before the run earns during it.
+    foreign = foreign or (summary.price_period_s is not None and before.leased)
     if theirs > summary.revenue and (foreign or unpriced or summary.lost):
         cause = "other gateways were served too" if foreign else "some grants were never heard"
         summary.notes.append(f"the service's revenue is higher, as it may be: {cause}")
@@ -248,6 +265,7 @@ def _missed_limits(summary: Summary, limits: Limits) -> Iterator[str]:
     if limits.gap_s is not None and summary.longest_gap_s > limits.gap_s:
         yield f"the longest gap of {summary.longest_gap_s:,.3f} s is over {limits.gap_s:g} s"
     if limits.revenue is not None and summary.revenue < limits.revenue:
-        yield f"the revenue of {format_amount(summary.revenue)} is under {limits.revenue:g}"
+        revenue = format_money(summary.revenue, summary.currency)
+        yield f"the revenue of {revenue} is under {limits.revenue:g}"
     if summary.interrupted:
         yield "the run was interrupted"

@@ -14,7 +14,12 @@ from loadgen.load.outages import Outages
 
 class Watcher:
     def __init__(
-        self, address: str, region: str, gateway_prefix: str, played: Sequence[str] = ()
+        self,
+        address: str,
+        region: str,
+        gateway_prefix: str,
+        played: Sequence[str] = (),
+        topic_prefix: str | None = None,
     ) -> None:
         """`played` are the nodes for which `beat` speaks."""
         self.outages = Outages()
@@ -34,7 +39,10 @@ class Watcher:
             destinations=[address for address, _ in self._heartbeats[:1]],
         )
         self._connection = Connection(
-            server_at(address), terms, on_deliveries=self._hear, on_connect=self._on_connect
+            server_at(address, topic_prefix),
+            terms,
+            on_deliveries=self._hear,
+            on_connect=self._on_connect,
         )
 
     async def __aenter__(self) -> Self:

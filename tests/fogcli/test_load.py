@@ -117,3 +117,14 @@ def test_bad_input_is_refused_before_anything_connects(tmp_path, flags, cause):
     result = finished("load", write_config(tmp_path, "r"), "--mqtt", nowhere, *flags.split())
     assert result.returncode == 2
     assert cause in result.stderr
+
+
+def test_rates_are_counted_for_the_time_held_under_a_topic_prefix(serve, mosquitto, tmp_path):
+    billing = 'billing = { currency = "EUR", per = "1s", minimum = "20ms" }'
+    config, prefix = write_config(tmp_path, new_region(), billing), ("--topic-prefix", "a/fog")
+    service = serve(config, mqtt=mosquitto.url, args=prefix)
+    flags = f"--mqtt {mosquitto.url} --http {service.http} --rate 50/s --duration 1s --settle 60s"
+    summary = json.loads(finished("load", config, *prefix, *flags.split(), "--json").stdout)
+    assert (summary["currency"], summary["price_period_s"]) == ("EUR", 1)
+    assert (summary["revenue_agrees"], summary["failures"]) == (True, [])
+    assert summary["revenue"] > 0

@@ -45,7 +45,7 @@ def test_the_first_pattern_that_matches_gives_the_account():
 async def test_a_lease_keeps_its_terms_through_a_reload_a_plan_and_a_restart(tmp_path):
     async with database_at(str(tmp_path / "j.db"), writable=True) as database:
         plant = await region(database, START)
-        grant = plant.allocate(gateway="acme-1")
+        grant = plant.allocate(gateway="acme-1", request_id="old")
         plant.reload(**DEARER)
         plant.replan()
         await plant.commit()

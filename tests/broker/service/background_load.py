@@ -42,7 +42,7 @@ class BackgroundLoad:
         self._thread = threading.Thread(target=self._run)
         self._turn = threading.Lock()
         self._more = True
-        self._outputs, self._told = [], []
+        self._outputs, self.told = [], []
 
     def __enter__(self):
         self._thread.start()
@@ -68,7 +68,7 @@ class BackgroundLoad:
             if output or b"Traceback" in errors:
                 self._outputs.append(output or errors)
                 with self._answers.open(newline="") as file:
-                    self._told += csv.DictReader(file)
+                    self.told += csv.DictReader(file)
 
     def reckon(self, service):
         """Let the load end, and check the ledger against what the gateways were told."""
@@ -81,7 +81,7 @@ class BackgroundLoad:
                 0,
                 0,
             )
-        told = [row for row in self._told if row["type"] == "granted"]
+        told = [row for row in self.told if row["type"] == "granted"]
         rows = ledger(service)
         charged = {(row["gateway"], row["request_id"]): row for row in rows}
         assert len(charged) == len(rows) == len(told) > 0

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from loadgen.load.checks import leased_twice, unheard_by_nodes
+from loadgen.load.checks import leased_twice, revenue_bounds, unheard_by_nodes
 from loadgen.load.records import Held, Outcome
 from loadgen.load.summary import longest_gap_s, percentiles_ms
 from loadgen.load.watcher import Watcher
@@ -63,3 +63,12 @@ def test_only_grants_outside_the_watchers_outages_count_as_unheard(monkeypatch):
     listening, inside, outside = watcher(), held(0, 1.5, 9), held(1, 3, 9)
     monkeypatch.setattr(listening.outages, "spans", lambda: [(1, 2)])
     assert unheard_by_nodes([outcome(inside, outside)], listening) == ([outside], 1)
+
+
+def test_a_rate_is_bounded_by_what_the_gateway_sent_and_heard():
+    lease = held(0, 10, 70)
+    lease.price, lease.period_s, lease.end_heard_at = 3.0, 60.0, 90
+    seen = outcome(lease)
+    assert (lease.seen_cost, *revenue_bounds([seen])) == pytest.approx((3, 3, 4), abs=1e-3)
+    lease.minimum_s = 120
+    assert (lease.seen_cost, *revenue_bounds([seen])) == (6, 6, 6)
