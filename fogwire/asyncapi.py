@@ -1,11 +1,15 @@
 """The protocol as an AsyncAPI 3 document. `python -m fogwire.asyncapi` prints it."""
 
+import argparse
 from typing import Any, NamedTuple, get_args
 
 import msgspec
 
 from fogwire import messages
-from fogwire.topics import Address, Channel
+from fogwire.errors import SettingsError
+from fogwire.flags import TOPIC_PREFIX
+from fogwire.servers import read_topic_prefix
+from fogwire.topics import DEFAULT_PREFIX, Address, Channel, Transport, check_prefix
 
 _PROTOCOL_VERSION = "1.0.0"
 _DESCRIPTION = (
@@ -34,10 +38,22 @@ _ROUTES: dict[Channel, _Route] = {
     "status": _Route("receive", "node", get_args(messages.NodeStatus), "From a fog node."),
     "cloud": _Route("send", None, (messages.Forward,), "To the main cloud."),
 }
-_SERVERS = {"mqtt": ("127.0.0.1:1883", "3.1.1"), "kafka": ("127.0.0.1:9092", None)}
+_SERVERS: dict[Transport, tuple[str, str | None]] = {
+    "mqtt": ("127.0.0.1:1883", "3.1.1"),
+    "kafka": ("127.0.0.1:9092", None),
+}
 
 
-def document() -> dict[str, Any]:
+def document(topic_prefix: str = DEFAULT_PREFIX) -> dict[str, Any]:
+    """It leaves Kafka out if the prefix is one that only MQTT can take."""
+    prefix = check_prefix(topic_prefix, "mqtt")
+    if "{" in prefix or "}" in prefix:
+        raise SettingsError("AsyncAPI would read the braces in the topic prefix as a parameter")
+    servers = dict(_SERVERS)
+    try:
+        check_prefix(prefix, "kafka")
+    except SettingsError:
+        del servers["kafka"]
     kinds = list(dict.fromkeys(kind for route in _ROUTES.values() for kind in route.kinds))
     references, schemas = msgspec.json.schema_components(
         kinds, ref_template="#/components/schemas/{name}"
@@ -47,7 +63,7 @@ def document() -> dict[str, Any]:
     for schema in schemas.values():
         # The codec reads past unknown keys, though its first, fast reading refuses them.
         schema.pop("additionalProperties", None)
-    routes = [(transport, channel) for transport in _SERVERS for channel in _ROUTES]
+    routes = [(transport, channel) for transport in servers for channel in _ROUTES]
     return {
         "asyncapi": "3.0.0",
         "info": {"title": "fogbroker", "version": _PROTOCOL_VERSION, "description": _DESCRIPTION},
@@ -55,9 +71,9 @@ def document() -> dict[str, Any]:
         "servers": {
             transport: {"host": host, "protocol": transport}
             | ({"protocolVersion": version} if version else {})
-            for transport, (host, version) in _SERVERS.items()
+            for transport, (host, version) in servers.items()
         },
-        "channels": {_key(*route): _channel(*route) for route in routes},
+        "channels": {_key(*route): _channel(*route, prefix) for route in routes},
         "operations": {_key(*route): _operation(*route) for route in routes},
         "components": {
             "messages": {
@@ -77,10 +93,10 @@ def _key(transport: str, channel: Channel) -> str:
     return f"{transport}-{channel}"
 
 
-def _channel(transport: str, channel: Channel) -> dict[str, Any]:
+def _channel(transport: Transport, channel: Channel, prefix: str) -> dict[str, Any]:
     route = _ROUTES[channel]
     pattern = Address("{region}", channel, f"{{{route.party}}}")
-    address = pattern.mqtt_topic if transport == "mqtt" else pattern.kafka_topic
+    address = pattern.topic(transport, prefix)
     described: dict[str, Any] = {
         "address": address,
         "description": route.summary,
@@ -97,6 +113,8 @@ def _channel(transport: str, channel: Channel) -> dict[str, Any]:
     }
     if route.party and route.party not in described["parameters"]:
         described["description"] += f" The record's key is the {route.party}'s name."
+    if transport == "mqtt" and route.action == "receive":
+        described["description"] += " The broker also sends itself messages of type `mark` here."
     if transport == "kafka" and channel not in ("decisions", "cloud"):
         described["bindings"] = {"kafka": {"partitions": 1}}
     return described
@@ -114,5 +132,15 @@ def _operation(transport: str, channel: Channel) -> dict[str, Any]:
     return operation
 
 
+def _main() -> None:
+    parser = argparse.ArgumentParser("python -m fogwire.asyncapi")
+    parser.add_argument(TOPIC_PREFIX.name, metavar=TOPIC_PREFIX.metavar, help=TOPIC_PREFIX.help)
+    try:
+        described = document(read_topic_prefix(parser.parse_args().topic_prefix))
+    except SettingsError as error:
+        parser.error(str(error))
+    print(msgspec.json.format(msgspec.json.encode(described), indent=2).decode())
+
+
 if __name__ == "__main__":
-    print(msgspec.json.format(msgspec.json.encode(document()), indent=2).decode())
+    _main()

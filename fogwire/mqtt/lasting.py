@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import dataclasses
 import logging
+import math
 import time
 from collections.abc import Coroutine
 from hashlib import blake2b
@@ -17,13 +18,15 @@ from fogwire.errors import LinkError
 from fogwire.link import Terms, Trouble
 from fogwire.mqtt.link import MqttLink
 from fogwire.mqtt.marks import mark_address
+from fogwire.mqtt.packets import Message
 from fogwire.mqtt.sender import Sender
 from fogwire.mqtt.session import Session
 from fogwire.servers import MqttServer
 from fogwire.topics import Address
 
 _ECHO_S = 2.0
-_REDELIVERY_S = 1.5
+_CROWDED, _REDELIVERY_S = 1_000, 1.5
+"""When two subscriptions overfill its window, NATS sends the excess only after its `ack_wait`."""
 _LULL_S, _LULL_MESSAGES, _LONGEST_RESUMING_S = 0.25, 100, 5.0
 _MARK_GAP_S = 0.1
 _MARK_AGAIN_S = 1.0
@@ -50,6 +53,7 @@ class LastingLink(MqttLink):
         """Where marks are known to come back. None until that has been tried."""
         self._next_mark_at = 0.0
         self._has_resumed = False
+        self._crowded_at = -math.inf
 
     async def catch_up(self) -> float:
         await self._until(lambda: self._has_resumed and self._marked is not None)
@@ -62,6 +66,7 @@ class LastingLink(MqttLink):
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_MARK_AGAIN_S):
                     await self._until(lambda: not self._marks.missing(marked, number))
+        await asyncio.sleep(self._crowded_at + _REDELIVERY_S - time.monotonic())
         rate = self._server.max_rate
         gap_s = len(marked) / (rate * _MARKS_OF_RATE) if rate else 0
         self._next_mark_at = time.monotonic() + max(gap_s, _MARK_GAP_S)
@@ -76,6 +81,11 @@ class LastingLink(MqttLink):
         self._start(self._sender.keep_sending())
         for work in (self._try_marks(), self._let_session_resume(), self._watch_for_trouble()):
             self._start(work)
+
+    def _on_read(self, messages: list[Message], confirmed: list[int]) -> None:
+        super()._on_read(messages, confirmed)
+        if self._delivered - self._acknowledged >= _CROWDED:
+            self._crowded_at = self.heard_at
 
     def _sessions(self) -> list[Session]:
         return [session for session in (self._sender.session, self._session) if session]

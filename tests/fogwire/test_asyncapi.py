@@ -42,6 +42,15 @@ def matches(topic, message):
     ]
 
 
+def test_a_prefix_begins_every_address():
+    def addresses(prefix):
+        return [channel["address"] for channel in document(prefix)["channels"].values()]
+
+    starts = [address.partition("{region}")[0] for address in addresses("acme/site-1")]
+    assert starts == ["acme/site-1/"] * 5 + ["acme.site-1."] * 5
+    assert len(addresses("only mqtt")) == 5
+
+
 def test_the_document_is_current():
     assert document() == DOCUMENT, "run: python -m fogwire.asyncapi > docs/asyncapi.json"
 
