@@ -157,12 +157,7 @@ class Connection:
         finally:
             catching_up.cancel()
             self.link = None
-            for address, payload in self.outbox.lose_link():
-                self._log.error(
-                    "gave up a list of leases; raise the server's limit on a message's size",
-                    to=address.name,
-                    bytes=len(payload),
-                )
+            self.outbox.lose_link()
             self._went_deaf(self._last_heard(link))
 
     def _follow_trouble(self, link: Link) -> None:

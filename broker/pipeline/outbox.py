@@ -3,17 +3,11 @@
 from collections import deque
 from dataclasses import dataclass
 
-from fogwire.codec import MAX_MESSAGE_BYTES
 from fogwire.link import Letter, Link
 
 # Past either of these, the region decides nothing more until its server takes some.
 _MOST_LETTERS = 100_000
 _MOST_BYTES = 64 * 1024 * 1024
-
-# A server ends the connection over a message that is too large for it, and would do so for ever.
-# Only a list of leases can be much larger than a request, and that can be asked for again.
-_LISTS = (b'{"type":"leases"', b'{"type":"sync"')
-_TRIES = 3
 
 
 @dataclass(slots=True)
@@ -23,7 +17,6 @@ class _Parcel:
     size: int
     last: int = 0
     """The count of messages on the current link, up to and including these."""
-    links_lost: int = 0
 
 
 class Outbox:
@@ -53,18 +46,9 @@ class Outbox:
         for parcel in self._parcels:
             self._publish(parcel)
 
-    def lose_link(self) -> list[Letter]:
-        """Return the long lists that are given up, since links keep ending on them."""
+    def lose_link(self) -> None:
         self.confirmed()
         self._link = None
-        given_up: list[Letter] = []
-        for parcel in self._parcels:
-            parcel.links_lost += 1
-            if parcel.links_lost == _TRIES:
-                given_up += filter(_is_long_list, parcel.letters)
-                parcel.letters = [each for each in parcel.letters if not _is_long_list(each)]
-        self._letters -= len(given_up)
-        return given_up
 
     def confirmed(self) -> int:
         """The number of the last batch that the server has whole, or 0."""
@@ -80,7 +64,3 @@ class Outbox:
         if self._link is not None:
             self._link.publish(parcel.letters)
             parcel.last = self._link.published
-
-
-def _is_long_list(letter: Letter) -> bool:
-    return len(letter[1]) > MAX_MESSAGE_BYTES and letter[1].startswith(_LISTS)

@@ -72,20 +72,20 @@ async def stop(client: Any) -> None:
     """Stop a producer or a consumer. While Kafka is away, their own `stop` waits for ever."""
     if await _ends_well(client.stop()):
         return
-    if (unsent := getattr(client, "_message_accumulator", None)) is not None:
-        unsent.fail_all(errors.ProducerClosed())
-    if (fetcher := getattr(client, "_fetcher", None)) is not None:
-        # Its own `close` gives up at the first of these that it cancels.
-        await _cancel(fetcher._fetch_task, *fetcher._pending_tasks)
-    if (sender := getattr(client, "_sender", None)) is not None:
-        await _ends_well(sender.close())
-    await _ends_well((getattr(client, "client", None) or client._client).close())
-
-
-async def _cancel(*tasks: "asyncio.Task[Any]") -> None:
+    # They keep no list of the tasks that their parts have started.
+    parts = [
+        getattr(client, name, None) for name in ("_sender", "_fetcher", "_message_accumulator")
+    ]
+    tasks = [task for task in asyncio.all_tasks() if any(_runs_for(task, part) for part in parts)]
     for task in tasks:
         task.cancel()
     await _ends_well(asyncio.gather(*tasks, return_exceptions=True))
+    await _ends_well((getattr(client, "client", None) or client._client).close())
+
+
+def _runs_for(task: "asyncio.Task[Any]", owner: object) -> bool:
+    frame = getattr(task.get_coro(), "cr_frame", None)
+    return owner is not None and frame is not None and frame.f_locals.get("self") is owner
 
 
 async def _ends_well(work: Awaitable[object]) -> bool:

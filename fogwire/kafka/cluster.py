@@ -168,7 +168,13 @@ class Cluster:
             topics.setdefault(partition.topic, []).append((partition.partition, which))
         offsets = {}
         for leader, topics in by_leader.items():
-            answer = await self._ask(leader, OffsetRequest(-1, committed, list(topics.items())))
+            try:
+                answer = await self._ask(leader, OffsetRequest(-1, committed, list(topics.items())))
+            except OSError as error:
+                lost = f"the leader of {min(topics)}, at {leader[0]}:{leader[1]}, does not answer"
+                raise ConnectionError(
+                    f"{lost}: is it down, or its advertised address wrong?"
+                ) from error
             for topic, found in answer.topics:
                 for number, code, _, offset, *_ in found:
                     if code:

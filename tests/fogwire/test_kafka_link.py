@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 import uuid
+from signal import SIGKILL, SIGSTOP
 
 import pytest
 from aiokafka import AIOKafkaProducer, TopicPartition
@@ -249,6 +250,29 @@ async def test_closing_at_any_moment_leaves_no_task_and_logs_no_traceback(
         for _ in range(turns):
             await asyncio.sleep(0)
     await eventually_async(lambda: asyncio.all_tasks() <= before, timeout_s=5)
+    del link
+    gc.collect()
+    assert [r.getMessage() for r in caplog.records if r.exc_info or r.name == "asyncio"] == []
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("fault", [SIGSTOP, SIGKILL], ids=["frozen", "killed"])
+async def test_closing_while_kafka_is_away_leaves_no_task_and_logs_no_traceback(
+    kafka, requests, caplog, fault
+):
+    before, letter = asyncio.all_tasks(), (Address(requests.region, "requests", "g"), b"x")
+    try:
+        async with listen(kafka.address, requests, session=requests.region) as link:
+            link.publish([letter])
+            await take(link, 1)
+            kafka.signal(fault)
+            link.publish([letter])
+            with pytest.raises(LinkError):
+                await link.drain()
+        await eventually_async(lambda: asyncio.all_tasks() <= before, timeout_s=5)
+    finally:
+        kafka.kill()
+        kafka.start()
     del link
     gc.collect()
     assert [r.getMessage() for r in caplog.records if r.exc_info or r.name == "asyncio"] == []

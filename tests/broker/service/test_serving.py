@@ -188,4 +188,4 @@ def test_long_lists_neither_swell_a_batch_nor_block_the_region(
     take(250, "b")
     client.publish("requests/g", type="list", request_id="too long")
     assert client.allocate()["type"] == "granted"
-    eventually(lambda: "gave up a message of leases" in service.log() and service.ready())
+    eventually(lambda: "gave up a list of leases" in service.log() and service.ready())
