@@ -12,7 +12,7 @@ COMPILE = $(BIN)/uv pip compile --quiet --universal --generate-hashes --python-v
 .PHONY: help install dev demo quick test lint bench lock
 
 help:
-	@echo "make demo     install into $(VENV), and run the whole system for about 20 seconds"
+	@echo "make demo     install into $(VENV), and run a live fleet for about 20 seconds"
 	@echo "make install  only install: the command is $(BIN)/fogbroker"
 	@echo "make quick    run the tests that need no outside server, in about a minute"
 	@echo "make test     run the tests; one that lacks its server says what to install"
@@ -25,7 +25,7 @@ install: $(VENV)/.installed
 dev: $(VENV)/.installed-dev
 
 demo: install
-	@$(BIN)/fogbroker demo $(ARGS)
+	@$(BIN)/fogbroker demo $(if $(filter live paper factory,$(ARGS)),,live) $(ARGS)
 
 quick: dev
 	$(PYTEST) -m "not server and not slow" --ignore tests/deploy $(ARGS)

@@ -16,23 +16,33 @@ app = typer.Typer()
 class Example(StrEnum):
     paper = "paper"
     factory = "factory"
+    live = "live"
 
 
 @app.command()
 def demo(
     example: Annotated[
-        Example, typer.Argument(help="The paper's 12 hours, or an hour in a factory.")
+        Example, typer.Argument(help="The paper's 12 hours, an hour in a factory, or live nodes.")
     ] = Example.paper,
     duration: Annotated[
         str, typer.Option(metavar="DURATION", help="How long it takes, from 1s to 1h.")
     ] = "20s",
     seed: Annotated[int, typer.Option(min=0, metavar="S", help="Seeds the requests.")] = 0,
+    http: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="Where `live` shows its status page.")
+    ] = options.DEFAULT_HTTP,
     json: options.Json = False,
 ) -> None:
-    """Run the whole system here, with simulated gateways and nodes."""
+    """Run the whole system here.
+
+    `live` runs real agents and workers, and times their work. The others simulate the nodes.
+    """
     seconds = duration_s("--duration", duration)
     if not 1 <= seconds <= 3600:
         raise BadInputError("--duration must be from 1s to 1h")
+    if example is Example.live:
+        _play_live(seconds, seed, http, json)
+        return
 
     import asyncio
 
@@ -55,6 +65,29 @@ def demo(
     configure_logs("error")
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         result = runner.run(play())
+    if json:
+        print_json(result)
+    else:
+        print("\n".join(summary_lines(result)))
+
+
+def _play_live(seconds: float, seed: int, http: str, json: bool) -> None:
+    import asyncio
+
+    from broker.process.logs import configure_logs
+    from fogwire.servers import split_address
+    from loadgen.demo.live import LiveDemo, Result
+    from loadgen.demo.live_view import LiveView, summary_lines
+
+    address, view = split_address(http, "--http"), LiveView()
+
+    async def play() -> Result:
+        note("Starting the service with no fleet and no demand, and a fognode for each node.")
+        with stop_on_signal() as stop:
+            return await LiveDemo(seconds, seed, view.show, view.tell).run(stop, address)
+
+    configure_logs("error")
+    result = asyncio.run(play())
     if json:
         print_json(result)
     else:

@@ -68,7 +68,11 @@ class Processes:
 
     @contextlib.asynccontextmanager
     async def running(
-        self, command: Sequence[str], environ: Mapping[str, str], stdin: bytes
+        self,
+        command: Sequence[str],
+        environ: Mapping[str, str],
+        stdin: bytes,
+        output: int | None = None,
     ) -> AsyncIterator["asyncio.Task[int]"]:
         """Give its exit status to come. Leaving the block ends it, and whatever it started."""
         key, parent = next(self._keys), os.getpid()
@@ -90,8 +94,8 @@ class Processes:
             process, exited = await asyncio.get_running_loop().subprocess_exec(
                 _Exit,
                 *command,
-                stdout=None,
-                stderr=None,
+                stdout=output,
+                stderr=output,
                 cwd=self._folder,
                 env=environ,
                 start_new_session=True,

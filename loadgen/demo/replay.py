@@ -18,13 +18,13 @@ from broker.monitoring.status import status_of
 from broker.process.embedded_mqtt import embedded_server
 from broker.service.service import Service
 from fogwire import Gateway, Holding, Node
+from loadgen.demo.waiting import TIMEOUT_S, until
 from loadgen.scenarios import example_path, write_example
 from loadgen.traffic.traffic import Traffic, poisson_traffic
 
 _GATEWAYS = 8
 _STEADY_SPAN_S = 3600.0
 _FRAME_S = 0.1
-_TIMEOUT_S = 60.0
 _SPEED_DEPENDENT = re.compile(r'^(window|mean_hold|rate) *= *"(.*?)"', re.MULTILINE)
 
 
@@ -86,7 +86,7 @@ class Demo:
             ]
             gateways = [
                 await stack.enter_async_context(
-                    Gateway(server, name, f"gateway-{number + 1}", timeout_s=_TIMEOUT_S)
+                    Gateway(server, name, f"gateway-{number + 1}", timeout_s=TIMEOUT_S)
                 )
                 for number in range(_GATEWAYS)
             ]
@@ -123,7 +123,7 @@ class Demo:
         stop: asyncio.Event,
         show: Callable[[Frame], None],
     ) -> None:
-        await _until(lambda: not service.why_not_ready())
+        await until(lambda: not service.why_not_ready())
         result, region = self._result, service.regions.by_name[self.region.name]
         assert region.pipeline is not None
         inventory = region.pipeline.allocator.state.inventory
@@ -146,7 +146,7 @@ class Demo:
                     await asyncio.sleep(min(_FRAME_S, self._duration_s / 50))
             if result.interrupted:
                 arriving.cancel()
-            await _until(
+            await until(
                 lambda: arriving.done() and not self._waiting and result.assigned >= result.granted
             )
             show(self._frame(nodes, top_price))
@@ -204,9 +204,3 @@ class Demo:
             leased=leased,
             latest=self._latest[-4:],
         )
-
-
-async def _until(condition: Callable[[], bool]) -> None:
-    async with asyncio.timeout(_TIMEOUT_S):
-        while not condition():
-            await asyncio.sleep(0.005)

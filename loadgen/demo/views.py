@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator
 
 from rich.console import Console
@@ -28,14 +29,20 @@ def view(span_s: float) -> Iterator[Callable[[Frame], None]]:
         yield lambda frame: live.update(screen.draw(frame), refresh=True)
 
 
+def requests_line(span: str, interrupted: bool, granted: int, declined: Counter[str]) -> str:
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in declined.most_common())
+    return (
+        f"{'Stopped after' if interrupted else 'In'} {span}: {granted + declined.total():,} "
+        f"requests, {granted:,} granted, {declined.total():,} declined"
+        f"{f' ({reasons})' if reasons else ''}."
+    )
+
+
 def summary_lines(result: Result) -> list[str]:
-    reasons = ", ".join(f"{count:,} {reason}" for reason, count in result.declined.most_common())
-    declined = f"{result.declined.total():,} declined" + (f" ({reasons})" if reasons else "")
     revenue = format_amount(result.revenue)
     expected = format_amount(result.expected_revenue, like=result.revenue or None)
     lines = [
-        f"{'Stopped after' if result.interrupted else 'In'} {_clock(result.span_s)}: "
-        f"{result.requests:,} requests, {result.granted:,} granted, {declined}.",
+        requests_line(_clock(result.span_s), result.interrupted, result.granted, result.declined),
         f"Revenue: {revenue} in this run, against {expected} expected on average.",
         f"Nodes were told of {result.assigned:,} grants, and the service counted a revenue of "
         f"{format_amount(result.service_revenue)}.",

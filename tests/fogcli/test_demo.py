@@ -3,10 +3,12 @@ import json
 import os
 import pty
 import signal
+from pathlib import Path
 
 import pytest
 
 from tests.fogcli.shell import finished, started
+from tests.servers.waiting import eventually
 
 
 @pytest.mark.parametrize("example", ["paper", "factory"])
@@ -39,3 +41,35 @@ def test_a_terminal_gets_a_live_view_which_ctrl_c_ends_with_a_summary(tmp_path):
     os.close(ours)
     assert summary.startswith("Stopped after")
     assert (process.returncode, list(tmp_path.iterdir())) == (0, [])
+
+
+def processes_in(folder):
+    found = []
+    for process in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            found += [process] * (process / "cwd").readlink().is_relative_to(folder)
+    return found
+
+
+def test_the_live_demo_times_real_work_and_leaves_nothing_behind(tmp_path):
+    words = ("demo", "live", "--duration", "4s", "--http", "127.0.0.1:0", "--json")
+    result = finished(*words, env={"TMPDIR": str(tmp_path)})
+    summary = json.loads(result.stdout)
+    assert summary["granted"] == sum(summary["grants_by_node"].values()) > 0
+    assert summary["median_start_ms"] > 0
+    assert summary["share_kept"] == summary["deadlines_kept"] / summary["jobs"]
+    for event in ("status page is at http://127.0.0.1:", "slows", "edge-4 starts", "is drained"):
+        assert event in result.stderr
+    assert (list(tmp_path.iterdir()), processes_in(tmp_path)) == ([], [])
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, pytest.param(9, marks=pytest.mark.soak)])
+def test_no_process_outlives_a_live_demo_that_is_stopped(tmp_path, number):
+    words = ("demo", "live", "--duration", "60s", "--http", "127.0.0.1:0")
+    with started(*words, env={"TMPDIR": str(tmp_path)}) as process:
+        assert any("have announced themselves" in line for line in process.stderr)
+        assert processes_in(tmp_path)
+        process.send_signal(number)
+        summary = process.communicate()[0]
+    assert summary.startswith("Stopped after") == (number == signal.SIGINT)
+    eventually(lambda: not processes_in(tmp_path))
