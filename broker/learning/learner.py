@@ -9,12 +9,12 @@ import msgspec
 from msgspec import Struct, field
 from msgspec.structs import replace
 
-from broker.config.fleet import MAX_DELAY_MS
 from broker.config.model import DemandConfig, RegionConfig, Vmi
 from broker.learning.deadlines import Marks, describe
 from broker.learning.gateways import GatewayShares
 from broker.learning.load import Gaps, Hold, Rate
 from broker.learning.misfit import misfit_of
+from broker.learning.prior import prior_of
 from broker.learning.sample import Sample
 
 _STORED = 1024
@@ -22,7 +22,6 @@ _FIRST_BLOCK, _BLOCK, _MOST_WAITING = 8, 256, 4096
 _BLOCK_S = 0.25
 """Requests that come faster than a block in this time are counted, and only some are sampled."""
 _TRUST_GUESS = 32
-_COLD_DEADLINE_MS, _COLD_HOLD_S = 60_000.0, 60.0
 _MOST_LOAD = 1e9
 _LOAD_MOVED, _DEADLINES_MOVED = 0.2, 0.1
 _Item = TypeVar("_Item")
@@ -104,15 +103,7 @@ class Learner:
         told = self._config.demand
         if not told.learn:
             return told
-        if self._known.estimate is not None:
-            return self._known.estimate
-        if not told.has_deadlines:
-            # Priced for the most patient request there could be, the fleet sells to anyone.
-            slowest_ms = max((vmi.delay_ms for vmi in vmis), default=0.0)
-            patient_ms = min(max(_COLD_DEADLINE_MS, 10 * slowest_ms), MAX_DELAY_MS)
-            told = replace(told, deadlines_ms=(patient_ms,), weights=(1.0,))
-        hold_s = told.mean_hold_s or _COLD_HOLD_S
-        return replace(told, rates_per_s=told.rates_per_s or (1 / hold_s,), mean_hold_s=hold_s)
+        return self._known.estimate or prior_of(self._config, vmis)
 
     def report(self) -> dict[str, Any]:
         """What has been learnt, as plain JSON values. Until there is an estimate, most is None."""
@@ -177,19 +168,20 @@ class Learner:
 
     def _count_holds(self, time_s: float, live_began_s: list[float], flooders: set[str]) -> None:
         known, hold = self._known, self._known.hold
-        live_s = len(live_began_s) * time_s - math.fsum(live_began_s)
+        live = len(live_began_s)
+        live_s = live * time_s - math.fsum(live_began_s)
         held_s = [each_s for gateway, each_s in self._ended if gateway not in flooders]
         if flooders:
             # Their live leases cannot be told from the others', so only ended ones count.
-            hold.live_s = live_s
+            live, hold.live_s = 0, live_s
         if not hold.ended and not hold.held_s and (guess_s := self._config.demand.mean_hold_s):
             hold.held_s, hold.ended = guess_s, 1.0
-        hold.add(len(held_s), math.fsum(held_s), live_s)
+        hold.add(len(held_s), math.fsum(held_s), live, live_s)
         known.leases_ended += len(held_s)
         self._ended, self._holds_due = [], known.requests + len(live_began_s)
 
     def _load(self) -> dict[str, Any]:
-        hold_s = self._known.hold.mean_s
+        hold_s = self._known.hold.planned_s
         rate_per_s = min(self._known.rate.per_s, _MOST_LOAD / hold_s)
         return {
             "rates_per_s": (float(f"{rate_per_s:.4g}"),),
@@ -200,7 +192,7 @@ class Learner:
         rate, hold = self._known.rate, self._known.hold
         moves = (
             math.log(rate.per_s / estimate.rates_per_s[0]),
-            math.log(hold.mean_s / (estimate.mean_hold_s or 1.0)),
+            math.log(hold.planned_s / (estimate.mean_hold_s or 1.0)),
         )
         chance = 3 * math.sqrt(1 / max(rate.requests, 1.0) + 1 / max(hold.ended, 1.0))
         if max(*map(abs, moves), abs(sum(moves))) < min(max(_LOAD_MOVED, chance), 1.0):

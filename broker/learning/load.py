@@ -9,6 +9,7 @@ _RATE_HOLDS = 5.0
 _LONG_REQUESTS, _SHORT_REQUESTS = 400.0, 60.0
 _NEW_RATE = 1.6
 _HOLD_LEASES = 1000.0
+_CAUTION = 24.0
 _LEAST_S = 1e-3
 
 
@@ -77,15 +78,33 @@ class Hold(Struct):
 
     held_s: float = 0.0
     ended: float = 0.0
+    live: int = 0
     live_s: float = 0.0
-    """The part of `held_s` that was counted for leases that were live when last looked at."""
+    """The time held by the leases that were live when last looked at."""
+    ever_held_s: float = 0.0
+    """Unlike `held_s`, it does not fade."""
 
     @property
     def mean_s(self) -> float:
         return max(self.held_s / max(self.ended, 1.0), _LEAST_S)
 
-    def add(self, ended: int, ended_s: float, live_s: float) -> None:
+    @property
+    def planned_s(self) -> float:
+        """The mean, raised while a long tail is still coming into view.
+
+        The signs are that live leases are old beside the mean, and account for most of the time
+        ever held. A load that is set too low then sells the fleet cheaply for a long time.
+        """
+        if not self.live or not self.ever_held_s:
+            return self.mean_s
+        age = min(max(self.live_s / self.live / self.mean_s - 0.5, 0.0), 1.0)
+        unfinished = min(self.live_s / self.ever_held_s, 1.0)
+        return self.mean_s * (1 + _CAUTION * age * unfinished**4)
+
+    def add(self, ended: int, ended_s: float, live: int, live_s: float) -> None:
         kept = math.exp(-ended / _HOLD_LEASES)
-        self.held_s = self.held_s * kept + max(ended_s + live_s - self.live_s, 0.0)
+        more_s = max(ended_s + live_s - self.live_s, 0.0)
+        self.held_s = self.held_s * kept + more_s
+        self.ever_held_s += more_s
         self.ended = self.ended * kept + ended
-        self.live_s = live_s
+        self.live, self.live_s = live, live_s

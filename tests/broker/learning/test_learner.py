@@ -64,6 +64,13 @@ def test_a_cold_region_sells_to_its_first_request(objective):
     assert all(isinstance(stock.offer(deadline_ms), Offer) for deadline_ms in (0.5, 4, 30_000))
 
 
+def test_a_cold_region_keeps_the_faster_half_of_a_large_fleet_for_requests_that_need_it():
+    vmis = tuple(Vmi("edge", str(number), 1 + number / 10) for number in range(40))
+    region = replace(LEARNS, vmis=vmis, demand=Learner(LEARNS).demand(vmis))
+    stock = Plan.quick(market_of(region)).stock()
+    assert [stock.offer(deadline_ms).index for deadline_ms in (1, 2.9, 3, 30_000)] == [0, 0, 20, 20]
+
+
 def test_a_guess_stands_until_there_are_requests_enough():
     guess = DemandConfig(learn=True, deadlines_ms=(2.0,), weights=(1.0,))
     site = Site(replace(LEARNS, demand=guess))
@@ -123,6 +130,16 @@ def test_a_weekend_without_requests_is_soon_forgotten():
 
 def test_leases_that_are_still_live_count_in_the_mean_hold():
     assert Site().run(2000, hold_s=1000.0).mean_hold_s == pytest.approx(1000, rel=0.3)
+
+
+def test_while_old_leases_hold_most_of_the_time_a_longer_hold_is_planned_for():
+    learner = Learner(LEARNS)
+    for second in range(96):
+        learner.hear("g", 5.0, True, second)
+        if second >= 10:
+            learner.lease_ended(second - 1, second)
+        learner.review(second, lambda second=second: range(min(second, 10)))
+    assert learner.demand(VMIS).mean_hold_s > 3 * (10 * 95 + 86) / 86
 
 
 @pytest.mark.parametrize(("before", "flood"), [(0, 10), (2000, 10), (2000, 100)])
