@@ -13,6 +13,7 @@ logLevel: info
 
 # The regions, with the keys of the configuration file. Empty: files/example-region.yaml, as the
 # region "example". A change reaches the running pods without a restart.
+# Put a name in quotes if YAML could read it as something else, as it does y, no, 010 and 1.50.
 regions: {}
 # Keys for each region that does not set them. A region drops one by setting it to "".
 regionDefaults:
@@ -22,7 +23,10 @@ config: ""
 # Files beside the configuration, by name: --set-file 'files.fleet\.csv=fleet.csv'
 files: {}
 
-# Your own MQTT server. Setting the URL leaves the chart's Mosquitto out.
+# What every topic begins with. Default: fog.
+topicPrefix: ""
+
+# Your own MQTT server: mqtt://, mqtts://, ws:// or wss://. Setting it leaves the chart's Mosquitto out.
 mqtt:
   url: ""
   username: ""
@@ -30,6 +34,8 @@ mqtt:
   caSecret: { name: "", key: ca.crt }
   # A Secret of type kubernetes.io/tls.
   certificateSecret: { name: "" }
+  # Each becomes a FOGBROKER_MQTT_* variable, as in { alpn: mqtt }. See docs/connections.md.
+  settings: {}
 
 kafka:
   # host:port, separated by commas.
@@ -60,13 +66,18 @@ persistence:
 # Runs the pod idle, with its volume mounted, for a restore or a migration.
 maintenance: false
 
-# A small MQTT server with one user, "fogbroker", and no TLS.
+# A small MQTT server with no TLS. Its user "fogbroker" may do anything.
 mosquitto:
   enabled: true
   image: eclipse-mosquitto:2.0.22
   # Empty: a password is generated, and kept across upgrades. Tools that only run `helm template`,
   # such as Argo CD, cannot keep it, and need a Secret named here.
   passwordSecret: { name: "", key: password }
+  # Further users, under an access list. Each key is ROLE.NAME, and its value is the password. The
+  # roles are gateway, node, nodes (any node), cloud and operator.
+  usersSecret: { name: "" }
+  # Past this it drops messages. Keep it under the limit in `resources`.
+  memoryLimitBytes: 201326592
   # Further lines for mosquitto.conf.
   extraConfig: ""
   service:
@@ -75,6 +86,28 @@ mosquitto:
   resources:
     requests: { cpu: 50m, memory: 32Mi }
     limits: { memory: 256Mi }
+
+# Runs the agent on the cluster's own machines, each of which becomes a fog node of its name.
+fognode:
+  enabled: false
+  # The agent's file: --set-file fognode.config=fognode.toml. In it, {host} is the pod's address.
+  config: ""
+  # An image with fognode and your workers. Default: the broker's.
+  image: ""
+  # mqtt or kafka. Default: mqtt, if there is an MQTT server.
+  transport: ""
+  # Default: the broker's own login.
+  username: ""
+  passwordSecret: { name: "", key: password }
+  # Lets gateways outside the cluster reach the workers. The restricted profile forbids it.
+  hostNetwork: false
+  drainSeconds: 300
+  nodeSelector: {}
+  tolerations: []
+  extraEnv: []
+  resources:
+    requests: { cpu: 50m, memory: 64Mi }
+    limits: { memory: 512Mi }
 
 # No CPU limit: throttling would show as latency.
 resources:

@@ -28,12 +28,15 @@ _HEADERS = {
 
 @contextlib.asynccontextmanager
 async def http_server(service: Service, host: str, port: int) -> AsyncIterator[str]:
-    """Serve the routes, and give the `host:port` that they are on. Port 0 takes a free one."""
+    """Serve the routes, and give the `host:port` that they are on.
+
+    Port 0 takes a free one. The host `::` is every address, of whichever families the machine has.
+    """
     runner = web.AppRunner(_application(service), access_log=None, shutdown_timeout=0.2)
     await runner.setup()
     try:
         try:
-            await web.TCPSite(runner, host, port).start()
+            await web.TCPSite(runner, None if host == "::" else host, port).start()
         except OSError as error:
             cause = os.strerror(code) if (code := error.errno or 0) > 0 else error.strerror
             raise RunFailedError(

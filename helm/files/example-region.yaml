@@ -1,7 +1,10 @@
 # The region that the chart serves until it is given one.
+open_fleet: true
 policy: steady
 other_delay_ms: 0.1
 demand:
+  # The rest of the demand is only a first guess.
+  learn: true
   rate: 2/s
   mean_hold: 8s
   deadlines_ms: [20, 10, 5, 2, 1]

@@ -39,3 +39,7 @@ name: {{ include "fogbroker.fullname" . }}-mosquitto
 key: password
 {{- end -}}
 {{- end -}}
+
+{{- define "fogbroker.mosquittoUsers" -}}
+{{- dig "usersSecret" "name" "" .Values.mosquitto -}}
+{{- end -}}

@@ -47,6 +47,10 @@ Takes (list $ WITH_JOURNAL).
   {{- $_ := set $servers "FOGBROKER_MQTT" $mqtt -}}
   {{- $_ := set $values "FOGBROKER_MQTT" $mqtt.url -}}
 {{- end -}}
+{{- range $key, $value := $mqtt.settings -}}
+  {{- $_ := set $values (print "FOGBROKER_MQTT_" (upper $key)) (toJson $value | trimAll "\"") -}}
+{{- end -}}
+{{- with $root.Values.topicPrefix }}{{ $_ := set $values "FOGBROKER_TOPIC_PREFIX" . }}{{ end -}}
 {{- if $kafka.bootstrapServers -}}
   {{- $_ := set $servers "FOGBROKER_KAFKA" $kafka -}}
   {{- $_ := set $values "FOGBROKER_KAFKA" $kafka.bootstrapServers -}}
@@ -90,11 +94,11 @@ Takes (list $ WITH_JOURNAL).
 {{- end }}
 {{- end -}}
 
-{{/* Takes (list $ CONNECTIONS). */}}
+{{/* Takes (list $ SUFFIX CONNECTIONS), where the suffix is that of the ConfigMap's name. */}}
 {{- define "fogbroker.volumes" -}}
 - name: config
   configMap:
-    name: {{ include "fogbroker.fullname" (first .) }}
+    name: {{ include "fogbroker.fullname" (first .) }}{{ index . 1 }}
 - name: tmp
   emptyDir: {}
 {{- with (last .).secrets }}
@@ -139,5 +143,5 @@ containers:
     volumeMounts:
       {{- include "fogbroker.mounts" $connections | nindent 6 }}
 volumes:
-  {{- include "fogbroker.volumes" (list $root $connections) | nindent 2 }}
+  {{- include "fogbroker.volumes" (list $root "" $connections) | nindent 2 }}
 {{- end -}}

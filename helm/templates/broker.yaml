@@ -67,7 +67,8 @@ spec:
           ports:
             - { name: http, containerPort: 9464 }
           env:
-            - { name: FOGBROKER_HTTP, value: "0.0.0.0:9464" }
+            # Every address, IPv4 or IPv6.
+            - { name: FOGBROKER_HTTP, value: "[::]:9464" }
             - { name: FOGBROKER_LOG_LEVEL, value: {{ .Values.logLevel }} }
             - name: FOGBROKER_STATE
               {{- if $sqlite }}
@@ -89,7 +90,7 @@ spec:
             - { name: journal, mountPath: /var/lib/fogbroker }
             {{- end }}
       volumes:
-        {{- include "fogbroker.volumes" (list . $connections) | nindent 8 }}
+        {{- include "fogbroker.volumes" (list . "" $connections) | nindent 8 }}
         {{- if $sqlite }}
         - name: journal
           persistentVolumeClaim:

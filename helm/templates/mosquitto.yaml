@@ -1,13 +1,20 @@
 {{- define "fogbroker.mosquittoConfig" -}}
 {{ .Files.Get "files/mosquitto.conf" }}
-listener 1883 0.0.0.0
+listener 1883
 password_file /mosquitto/run/passwords
+{{- if include "fogbroker.mosquittoUsers" . }}
+acl_file /mosquitto/run/acl
+{{- end }}
+# Past these Mosquitto drops messages, where it would otherwise be killed and lose them all.
+max_queued_bytes 67108864
+memory_limit {{ .Values.mosquitto.memoryLimitBytes | default 201326592 | int64 }}
 persistent_client_expiration 7d
 {{ .Values.mosquitto.extraConfig }}
 {{- end }}
 {{- if include "fogbroker.hasMosquitto" . }}
 {{- $self := list . "mosquitto" }}
 {{- $password := include "fogbroker.mosquittoPassword" . | fromYaml }}
+{{- $users := include "fogbroker.mosquittoUsers" . }}
 {{- if not .Values.mosquitto.passwordSecret.name }}
 apiVersion: v1
 kind: Secret
@@ -24,6 +31,8 @@ metadata:
 data:
   mosquitto.conf: |
     {{- include "fogbroker.mosquittoConfig" . | trim | nindent 4 }}
+  start.sh: |
+    {{- .Files.Get "files/start-mosquitto.sh" | trim | nindent 4 }}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -51,12 +60,8 @@ spec:
           {{- include "fogbroker.restricted" . | nindent 10 }}
           command:
             - sh
-            - -ec
-            - |
-              umask 077
-              printf 'fogbroker:%s\n' "`cat /mosquitto/secret/password`" >/mosquitto/run/passwords
-              mosquitto_passwd -U /mosquitto/run/passwords
-              exec mosquitto -c /mosquitto/config/mosquitto.conf
+            - /mosquitto/config/start.sh
+            - {{ .Values.topicPrefix | default "fog" | trim | trimSuffix "/" | quote }}
           ports:
             - { name: mqtt, containerPort: 1883 }
           {{- range list "startupProbe" "livenessProbe" "readinessProbe" }}
@@ -68,6 +73,9 @@ spec:
           volumeMounts:
             - { name: config, mountPath: /mosquitto/config, readOnly: true }
             - { name: secret, mountPath: /mosquitto/secret, readOnly: true }
+            {{- if $users }}
+            - { name: users, mountPath: /mosquitto/users, readOnly: true }
+            {{- end }}
             - { name: run, mountPath: /mosquitto/run }
             - { name: tmp, mountPath: /tmp }
       volumes:
@@ -80,8 +88,14 @@ spec:
             defaultMode: 288  # 0440
             items:
               - { key: {{ quote $password.key }}, path: password }
+        {{- if $users }}
+        - name: users
+          secret:
+            secretName: {{ quote $users }}
+            defaultMode: 288  # 0440
+        {{- end }}
         - name: run
-          emptyDir: { medium: Memory, sizeLimit: 1Mi }
+          emptyDir: { medium: Memory, sizeLimit: 8Mi }
         - name: tmp
           emptyDir: { medium: Memory, sizeLimit: 1Mi }
 ---

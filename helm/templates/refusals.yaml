@@ -17,3 +17,21 @@
 {{- end }}
 {{- end }}
 {{- end }}
+{{- if not (regexMatch "^[a-z]" (include "fogbroker.fullname" .)) }}
+{{- fail (printf "A Service's name must begin with a letter, and %s does not. Set fullnameOverride, or rename the release." (include "fogbroker.fullname" .)) }}
+{{- end }}
+{{- range $name, $region := .Values.regions }}
+{{- $names := concat (list $name) (keys ($region.nodes | default dict)) (keys (dig "billing" "accounts" dict $region)) }}
+{{- range $region.nodes }}{{ $names = concat $names (keys .vmis) }}{{ end }}
+{{- if or (has "true" $names) (has "false" $names) }}
+{{- fail (printf "regions.%s has a name that YAML reads as true or false, such as y, n, on or no. Put the name in quotes." $name) }}
+{{- end }}
+{{- end }}
+{{- with .Values.fognode }}
+{{- if and .enabled (not .config) }}
+{{- fail "fognode.enabled needs fognode.config, which is the text of the agent's file." }}
+{{- end }}
+{{- if and .username (not (dig "passwordSecret" "name" "" .)) }}
+{{- fail "fognode.username needs fognode.passwordSecret.name." }}
+{{- end }}
+{{- end }}

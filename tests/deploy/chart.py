@@ -32,6 +32,7 @@ SHAPES = {
             "passwordSecret": {"name": "database"},
             "caSecret": {"name": "authority"},
         },
+        "fognode": {"enabled": True, "config": 'region = "example"', "transport": "kafka"},
         "networkPolicy": {"egress": [{"ports": [{"port": 5432}, {"port": 9093}]}]},
     },
     "monitored": {
@@ -90,7 +91,8 @@ def one(manifests, kind, component="broker"):
 
 
 def pods(manifests):
-    templates = [owner["spec"]["template"] for owner in of_kind(manifests, "Deployment", "Job")]
+    owners = of_kind(manifests, "Deployment", "DaemonSet", "Job")
+    templates = [owner["spec"]["template"] for owner in owners]
     return templates + of_kind(manifests, "Pod")
 
 

@@ -48,22 +48,24 @@ class Cluster:
             for secret in of_kind(manifests, "Secret")
         }
         self.ports = {}
-        self._addresses = {"0.0.0.0": LOOPBACK}
+        self._addresses = {"[::]": LOOPBACK, "0.0.0.0": LOOPBACK}
         for service in of_kind(manifests, "Service"):
             (pod,) = selected(service["spec"]["selector"], pods(manifests))
             (served,), (port,) = service["spec"]["ports"], containers(pod)[0]["ports"]
             local = self.ports[port["name"]] = free_port()
             self._addresses[str(port["containerPort"])] = str(local)
+            self._addresses[f"listener {port['containerPort']}"] = f"listener {local} {LOOPBACK}"
             self._addresses[f"{service['metadata']['name']}:{served['port']}"] = (
                 f"{LOOPBACK}:{local}"
             )
 
     def deploy(self, component):
-        """Starts a Deployment's pod, and returns its process once it passes its three probes."""
-        pod = one(self._manifests, "Deployment", component)["spec"]["template"]
+        """Starts a component's pod, and returns its process once it passes its probes."""
+        kind = "DaemonSet" if component == "fognode" else "Deployment"
+        pod = one(self._manifests, kind, component)["spec"]["template"]
         (container,) = containers(pod)
         process, log = self._start(pod, container)
-        for name in ("startupProbe", "livenessProbe", "readinessProbe"):
+        for name in (key for key in container if key.endswith("Probe")):
 
             def passes(probe=container[name]):
                 assert process.alive(), log.read_text()
@@ -154,6 +156,8 @@ class Cluster:
         if "configMap" in volume:
             data = self._named("ConfigMap", volume["configMap"]["name"])["data"]
             return {name: relocate(text) for name, text in data.items()}
+        if "secret" in volume and "items" not in volume["secret"]:
+            return self._secrets[volume["secret"]["secretName"]]
         sources = volume["projected"]["sources"] if "projected" in volume else [volume]
         return {
             item["path"]: self._secrets[secret.get("name") or secret["secretName"]][item["key"]]
@@ -178,6 +182,10 @@ class Cluster:
     def _value(self, variable, relocate):
         if "value" in variable:
             return relocate(variable["value"])
+        if field := variable["valueFrom"].get("fieldRef"):
+            return {"spec.nodeName": "worker-1.internal", "status.podIP": LOOPBACK}[
+                field["fieldPath"]
+            ]
         reference = variable["valueFrom"]["secretKeyRef"]
         return self._secrets[reference["name"]][reference["key"]]
 

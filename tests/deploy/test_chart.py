@@ -1,10 +1,12 @@
 import json
+import shutil
 import tomllib
 from datetime import UTC, datetime
 
 import pytest
 from kubernetes_validate import validate
 
+from broker.config.billing import BILLING_KEYS
 from broker.config.demand import DEMAND_KEYS
 from broker.config.fleet import NODE_KEYS
 from broker.config.reader import REGION_KEYS, read_config
@@ -20,7 +22,9 @@ from tests.deploy.chart import (
     run_helm,
     selected,
 )
-from tests.servers.machine import CHECKOUT, CommandFailedError
+from tests.release import released
+from tests.servers.machine import CHECKOUT, CommandFailedError, run
+from tests.servers.tools import helm
 
 CUSTOM_KINDS = ("ServiceMonitor", "PrometheusRule")
 REGION = {
@@ -186,6 +190,30 @@ def test_regions_reach_the_broker_as_written(regions_of):
     assert [vmi.name for vmi in plant.vmis] == ["b.2", "a"]
 
 
+def test_a_region_may_learn_and_bill(regions_of):
+    billing = {"currency": "EUR", "price": 2.5, "at_ms": 20, "per": "1h", "accounts": {"a": ["b*"]}}
+    plant = regions_of({"regions": {"plant": {"open_fleet": True, "billing": billing}}})["plant"]
+    assert (plant.open_fleet, plant.demand.learn, plant.billing.per_s) == (True, True, 3600)
+
+
+def test_the_prefix_and_the_mqtt_settings_reach_every_client():
+    mqtt = {"url": "wss://mqtt/path", "settings": {"alpn": "mqtt", "max_message_bytes": 1_048_576}}
+    agent = {"enabled": True, "config": 'region = "example"'}
+    for pod in pods(render({"topicPrefix": "a/b", "mqtt": mqtt, "fognode": agent})):
+        assert {each["name"]: each.get("value") for each in containers(pod)[-1]["env"]}.items() >= {
+            ("FOGBROKER_TOPIC_PREFIX", "a/b"),
+            ("FOGBROKER_MQTT_ALPN", "mqtt"),
+            ("FOGBROKER_MQTT_MAX_MESSAGE_BYTES", "1048576"),
+        }
+
+
+def test_the_values_of_the_release_still_render(tmp_path):
+    """`helm upgrade --reuse-values` gives the new templates none of the new defaults."""
+    chart = shutil.copytree(CHART, tmp_path / "chart")
+    shutil.copy(released.checkout() / "helm/values.yaml", chart)
+    assert "memory_limit 201326592" in run(helm(), "template", "plant", chart)
+
+
 def test_a_region_has_a_lease_ttl_unless_it_declines_one(regions_of):
     given = {"a": REGION, "b": {**REGION, "lease_ttl": "1m"}, "c": {**REGION, "lease_ttl": ""}}
     regions = regions_of({"regions": given})
@@ -214,6 +242,10 @@ def test_helm_test_asks_a_region_of_a_whole_configuration(header):
         ({"kafka": {"bootstrapServers": "k:1", "sasl": "PLAIN"}}, "needs kafka.username"),
         ({"mqtt": {"username": "broker"}}, "Set mqtt.url"),
         ({"mqtt": {"url": "mqtt://user:password@host"}}, "url"),
+        ({"fullnameOverride": "5g-lab"}, "must begin with a letter"),
+        ({"regions": {"a": {"nodes": {"e": {"rtt_ms": 1, "vmis": {False: 1}}}}}}, "in quotes"),
+        ({"fognode": {"enabled": True}}, "needs fognode.config"),
+        ({"topicPrefix": "a/#"}, "topicPrefix"),
         ({"replicas": 2}, "replicas"),
         ({"regions": {"a": {**REGION, "leese_ttl": "1m"}}}, "leese_ttl"),
         ({"regions": {"a/b": REGION}}, "a/b"),
@@ -230,6 +262,7 @@ def test_the_values_schema_knows_every_key_of_a_region():
     region = schema["definitions"]["region"]["properties"]
     assert set(region) == set(REGION_KEYS)
     assert set(region["demand"]["properties"]) == set(DEMAND_KEYS)
+    assert set(region["billing"]["properties"]) == set(BILLING_KEYS)
     assert set(region["nodes"]["additionalProperties"]["properties"]) == set(NODE_KEYS)
 
 

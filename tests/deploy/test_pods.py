@@ -7,6 +7,7 @@ import aiomqtt
 import pytest
 import yaml
 
+from fogwire import Gateway, LinkRefusedError, MqttServer
 from tests.deploy.chart import CHART, one, render, render_shape
 from tests.deploy.cluster import cluster
 from tests.deploy.gateway import ask
@@ -38,6 +39,44 @@ async def test_the_charts_mosquitto_needs_its_password(login):
         pods.deploy("mosquitto")
         with pytest.raises(aiomqtt.MqttCodeError):
             await ask(pods.ports["mqtt"], "example", REQUEST, **login)
+
+
+async def test_each_user_has_its_whole_password_and_only_its_own_topics():
+    users = {"gateway.robot": "ab:9Xq7long\n", "gateway.other": "-x y", "nodes.agent": "pass"}
+    agent = (
+        'region = "plant"\nrtt_ms = 0\n[vmis.a]\nprocessing_ms = 1\naddress = "http://{host}:81"'
+    )
+    values = {
+        "topicPrefix": "acme/fog",
+        "regions": {"plant": {"open_fleet": True}},
+        "mosquitto": {"usersSecret": {"name": "users"}},
+        "fognode": {
+            **{"enabled": True, "config": agent, "username": "agent"},
+            "passwordSecret": {"name": "users", "key": "nodes.agent"},
+        },
+    }
+    with cluster(render(values), secrets={"users": users}) as pods:
+        for component in ("mosquitto", "broker", "fognode"):
+            pods.deploy(component)
+        status = f"http://127.0.0.1:{pods.ports['http']}/status"
+        eventually(lambda: json.loads(http_get(status)[1])["regions"]["plant"]["prices"])
+
+        def gateway(name, user, password, timeout_s=60):
+            server = MqttServer(
+                host="127.0.0.1", port=pods.ports["mqtt"], username=user, password=password
+            )
+            return Gateway(server, "plant", name, timeout_s=timeout_s, topic_prefix="acme/fog")
+
+        with pytest.raises(LinkRefusedError):
+            await gateway("robot", "robot", "ab").__aenter__()
+        async with gateway("robot", "other", "-x y", timeout_s=0.3) as impostor:
+            with pytest.raises(TimeoutError):
+                await impostor.allocate(5)
+        async with gateway("robot", "robot", "ab:9Xq7long") as robot:
+            assert await robot.leases() == []
+            grant = await robot.allocate(5)
+            await robot.release(grant.lease_id)
+    assert (grant.node, grant.address) == ("worker-1", "http://127.0.0.1:81")
 
 
 def test_an_upgrade_of_the_regions_reaches_the_running_pod():
