@@ -2,7 +2,6 @@
 
 import csv
 import io
-import os
 import sys
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import contextmanager
@@ -10,7 +9,7 @@ from contextlib import contextmanager
 import msgspec
 
 from broker.sheets.text import without_formulas
-from fogcli.output import printable
+from fogcli.output import printable, unless_the_reader_left
 
 
 async def print_rows(
@@ -44,12 +43,8 @@ async def print_object(
 def _printing() -> Iterator[None]:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", newline="")
-    try:
+    with unless_the_reader_left():
         yield
-        sys.stdout.flush()
-    except BrokenPipeError:
-        # A reader such as `head` has all that it wants. Python would flush again as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 async def _print_array(row: msgspec.Struct | None, rows: AsyncIterator[msgspec.Struct]) -> None:

@@ -1,4 +1,4 @@
-"""Asking a running service for its `/status`."""
+"""Asking a running service for its `/status`, and reading the answer."""
 
 from typing import Any
 
@@ -15,6 +15,17 @@ def fetch_status(http: str, region: str | None = None) -> dict[str, Any]:
     return state
 
 
+def node_cells(node: dict[str, Any]) -> list[str]:
+    """A node's name, its state, its VMIs that are free, leased and offline, and their delays."""
+    delays_ms = sorted(node.get("measured_ms", {}).values())
+    ends = dict.fromkeys(f"{delay_ms:.4g}" for delay_ms in delays_ms[:1] + delays_ms[-1:])
+    return [
+        *(node["name"], node["state"] + (", cordoned" if node.get("cordoned") else "")),
+        *(str(node[count]) for count in ("free", "leased", "offline")),
+        " to ".join(ends) or "-",
+    ]
+
+
 def _fetch(http: str) -> dict[str, Any]:
     import json
     from http.client import HTTPConnection, HTTPException
@@ -22,7 +33,8 @@ def _fetch(http: str) -> dict[str, Any]:
     from fogwire.servers import split_address
 
     host, port = split_address(http.removeprefix("http://").rstrip("/"), "--http")
-    connection = HTTPConnection(host, port, timeout=10)
+    # A service that listens on every address may be on a machine with no IPv6.
+    connection = HTTPConnection("localhost" if host == "::" else host, port, timeout=10)
     try:
         connection.request("GET", "/status")
         state = json.load(connection.getresponse())

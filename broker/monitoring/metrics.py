@@ -69,6 +69,7 @@ METRICS: dict[str, tuple[Any, str, str]] = {
     "region_owned": (_GAUGE, "region", "1 if this replica owns the region."),
     "transport_up": (_GAUGE, "region transport", "1 if the region's owner hears the transport."),
     "transport_trouble": (_GAUGE, "region transport cause", "1 for why a transport is not up."),
+    "refused_messages_total": (_COUNTER, "region transport", "Messages that a server never took."),
     "clock_steps_total": (_COUNTER, "region", "Steps of the wall clock."),
     "journal_up": (_GAUGE, "", "1 if the journal can be written."),
     "journal_errors_total": (_COUNTER, "", "Failed attempts to reach or write the journal."),
@@ -127,9 +128,8 @@ def _add_totals(scrape: _Scrape, name: str, region: Region) -> None:
     totals, billing = region.totals, region.config.billing
     if region.pipeline is not None:
         totals.revenue.accrue(region.pipeline.allocator.state)
-    if billing is not None:
-        unit = price_unit(billing.currency, billing.per_s)
-        scrape.add("billing_info", 1, name, billing.currency, unit)
+    currency, per_s = (billing.currency, billing.per_s) if billing else ("", None)
+    scrape.add("billing_info", 1, name, currency, price_unit(currency, per_s))
     scrape.add_each("decisions_total", totals.decisions, _OUTCOMES, name)
     scrape.add_each("invalid_messages_total", totals.invalid, _CODES, name)
     scrape.add_each("ignored_messages_total", totals.ignored, _IGNORED, name)
@@ -157,6 +157,7 @@ def _add_present_state(scrape: _Scrape, name: str, region: Region) -> None:
     scrape.add("plan_ok", pipeline.replanner.error is None, name)
     for transport, connection in pipeline.connections.items():
         scrape.add("transport_up", connection.ready, name, transport)
+        scrape.add("refused_messages_total", connection.refused, name, transport)
         causes: dict[str, int] = (
             {} if connection.ready else {connection.trouble_kind or "connecting": 1}
         )

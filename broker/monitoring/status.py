@@ -1,15 +1,18 @@
 """What `/status` says. It holds no secret and no lease id."""
 
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
 
 from broker.allocator.records import Decline, Lease
 from broker.monitoring.fleet import describe_nodes
+from broker.pipeline.pipeline import Pipeline
 from broker.service.regions import Region
 from broker.service.service import Service
+from fogwire.prices import price_unit
 
-_MOST_PRICES = 100
+_MOST_PRICES, _MOST_REFUSALS = 100, 5
 _VERSION = version("fogbroker")
 
 
@@ -30,14 +33,17 @@ def _region(region: Region) -> dict[str, Any]:
     config, totals, pipeline = region.config, region.totals, region.pipeline
     if pipeline is not None:
         totals.revenue.accrue(pipeline.allocator.state)
+    billing = config.billing
+    currency, per_s = (billing.currency, billing.per_s) if billing else (None, None)
     summary = {
         "owned": pipeline is not None,
         "policy": config.policy,
         "deadlines": config.deadlines,
         "objective": config.objective,
         "open_fleet": config.open_fleet,
-        "currency": config.billing.currency if config.billing else None,
-        "price_period_s": config.billing.per_s if config.billing else None,
+        "currency": currency,
+        "price_period_s": per_s,
+        "price_unit": price_unit(currency, per_s),
         # The totals count from the start of this process.
         "decisions": dict(totals.decisions),
         "revenue": totals.revenue.earned,
@@ -58,6 +64,7 @@ def _region(region: Region) -> dict[str, Any]:
             transport: connection.ready for transport, connection in pipeline.connections.items()
         },
         "trouble": pipeline.troubles(),
+        "warnings": list(_warnings(pipeline)),
         "sessions": {transport: pipeline.session(transport) for transport in pipeline.connections},
         "waiting": pipeline.inbox.waiting,
         "leases": len(inventory.leases),
@@ -66,7 +73,7 @@ def _region(region: Region) -> dict[str, Any]:
         and {"length_s": state.config.window_s, "elapsed_s": elapsed_s},
         "nodes": describe_nodes(state),
         "refused_announcements": dict(state.refusals),
-        "demand": learner.report() | {"misfit": learner.misfit},
+        "demand": learner.report(),
         "plan": {
             "changed_at": datetime.fromtimestamp(state.planned_at, UTC),
             "tuned": inventory.plan is not None and inventory.plan.tuned,
@@ -85,6 +92,21 @@ def _region(region: Region) -> dict[str, Any]:
     }
 
 
+def _warnings(pipeline: Pipeline) -> Iterator[str]:
+    """What an operator should know of a region, even one that is ready."""
+    state = pipeline.allocator.state
+    if not state.inventory.in_service:
+        yield "Nothing is for sale: no node has announced a VMI."
+    elif not any(state.inventory.in_service):
+        yield "Nothing is for sale: every node is down, draining or cordoned, or has slowed."
+    if misfit := state.conditions.learner.misfit:
+        yield f"The requests do not fit the configured demand: {misfit}"
+    if pipeline.replanner.error:
+        yield f"A new plan cannot be built, so the old one stays: {pipeline.replanner.error}"
+    for node, cause in list(state.refusals.items())[-_MOST_REFUSALS:]:
+        yield f"The announcement of {node} was refused: {cause}"
+
+
 def _decision(decision: Lease | Decline) -> dict[str, Any]:
     asked = {
         "transport": decision.transport,
@@ -95,5 +117,6 @@ def _decision(decision: Lease | Decline) -> dict[str, Any]:
     if isinstance(decision, Decline):
         return {"at": datetime.fromtimestamp(decision.at, UTC), "outcome": decision.reason, **asked}
     granted = {"node": decision.node, "vmi": decision.vmi, "price": decision.price}
+    granted["price_unit"] = price_unit(decision.currency, decision.period_s)
     at = datetime.fromtimestamp(decision.granted_at, UTC)
     return {"at": at, "outcome": "granted", **asked, **granted}

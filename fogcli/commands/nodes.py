@@ -12,7 +12,7 @@ from fogcli import options
 from fogcli.client_flags import duration_s, one_server, run_client
 from fogcli.flag_groups import flag_group
 from fogcli.output import note, print_json, print_table, printable
-from fogcli.service_status import fetch_status
+from fogcli.service_status import fetch_status, node_cells
 
 if TYPE_CHECKING:
     from fogwire.messages import Holding
@@ -57,13 +57,7 @@ def nodes(
 
 
 def _node_row(region: str, node: dict[str, Any]) -> list[str]:
-    delays_ms = sorted(node["measured_ms"].values())
-    ends = dict.fromkeys(map(_ms, delays_ms[:1] + delays_ms[-1:]))
-    return [
-        *(region, node["name"], node["state"] + (", cordoned" if node["cordoned"] else "")),
-        *(str(node[count]) for count in ("free", "leased", "offline")),
-        *(" to ".join(ends) or "-", _ago(node["heard_at"])),
-    ]
+    return [region, *node_cells(node), _ago(node["heard_at"])]
 
 
 def _vmi_rows(region: str, node: dict[str, Any]) -> list[list[str]]:

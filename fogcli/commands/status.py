@@ -6,7 +6,7 @@ import typer
 
 from fogcli.options import DEFAULT_HTTP, Http, Json, Region
 from fogcli.output import print_json, print_table, printable, unless_the_reader_left
-from fogcli.service_status import fetch_status
+from fogcli.service_status import fetch_status, node_cells
 
 app = typer.Typer()
 
@@ -35,11 +35,22 @@ def _describe(state: dict[str, Any]) -> None:
         if not region["owned"]:
             print("Not owned by this replica.")
             continue
-        decisions = ", ".join(f"{n:,} {outcome}" for outcome, n in region["decisions"].items())
-        print(f"Since this process started: {decisions or 'no requests'}")
-        print(
-            f"Revenue {region['revenue']:,.4f}, against {region['expected_revenue']:,.4f} expected"
-        )
-        columns = ("name", "state", "free", "leased", "offline")
-        rows = ([str(node[column]) for column in columns] for node in region["nodes"])
-        print_table(("node", *columns[1:]), rows, left=2)
+        _describe_region(region)
+
+
+def _describe_region(region: dict[str, Any]) -> None:
+    """The keys that are read with `get` are those that a service of version 0.1 lacks."""
+    for warning in region.get("warnings", ()):
+        print(printable(warning))
+    decisions = ", ".join(f"{n:,} {outcome}" for outcome, n in region["decisions"].items())
+    print(f"Since this process started: {decisions or 'no requests'}")
+    earned = f"{region['revenue']:,.4f} {region.get('currency') or ''}".rstrip()
+    print(f"Revenue {earned}, against {region['expected_revenue']:,.4f} expected")
+    if "plan" in region:
+        demand, changed_at = region["demand"], region["plan"]["changed_at"][:19]
+        source = f"learnt from {demand['requests']:,} requests" if demand["learning"] else "given"
+        print(f"{region['vmis_in_service']:,} VMIs in service")
+        print(f"The demand is {source}, and the plan last changed at {changed_at}Z")
+    if region["nodes"]:
+        headings = ("node", "state", "free", "leased", "offline", "delay ms")
+        print_table(headings, map(node_cells, region["nodes"]), left=2)

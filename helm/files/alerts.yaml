@@ -35,8 +35,21 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: Region {{ $labels.region }} cannot hear {{ $labels.transport }}.
+          summary: Region {{ $labels.region }} cannot hear or answer on {{ $labels.transport }}.
           action: Check that server, the network policy and the credentials. The broker reconnects by itself, and its log gives the cause.
+
+      # An access list can hide every request from a broker that believes itself subscribed.
+      - alert: FogbrokerRegionSilent
+        expr: >-
+          sum by (namespace, job, region) (increase(fogbroker_commands_total{job="fogbroker"}[1h])) == 0
+          and sum by (namespace, job, region) (
+            increase(fogbroker_expected_requests_total{job="fogbroker"}[1h])
+          ) >= 9
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: Region {{ $labels.region }} has heard no message for an hour, though it expected requests.
+          action: Check that the server's access list lets the broker read the region's topics, and that gateways use the same topic prefix.
 
       - alert: FogbrokerSlowDecisions
         expr: >-
@@ -68,8 +81,48 @@ groups:
           summary: "{{ $labels.instance }} refuses its new configuration, and runs on the old one."
           action: Correct the key that its log names. Do so before it restarts, since it cannot start on a refused file.
 
+      - alert: FogbrokerPlanFailing
+        expr: fogbroker_plan_ok{job="fogbroker"} == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Region {{ $labels.region }} cannot build a new plan, so new VMIs and new demand have no effect.
+          action: The log and the status page give the cause.
+
   - name: fogbroker-market
     rules:
+      - alert: FogbrokerNothingForSale
+        expr: max by (namespace, job, region) (fogbroker_vmis_in_service{job="fogbroker"}) == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: Region {{ $labels.region }} has no VMI in service, and declines every request.
+          action: Run `fogbroker nodes`, which shows what is down, draining or cordoned, and any announcement that was refused.
+
+      - alert: FogbrokerNodeLeftCordoned
+        expr: max by (namespace, job, region, node) (fogbroker_node_cordoned{job="fogbroker"}) == 1
+        for: 1h
+        labels: { severity: info }
+        annotations:
+          summary: Node {{ $labels.node }} of region {{ $labels.region }} has been cordoned for an hour.
+          action: When its maintenance is over, run `fogbroker undrain`.
+
+      - alert: FogbrokerLeasesDegraded
+        expr: sum by (namespace, job, region) (increase(fogbroker_degraded_total{job="fogbroker"}[15m])) > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: In region {{ $labels.region }}, leased VMIs have become slower than their deadlines.
+          action: Run `fogbroker nodes` for the measured delays, and look at the load and the network of the node that slowed.
+
+      - alert: FogbrokerDemandMisfit
+        expr: max by (namespace, job, region) (fogbroker_demand_misfit{job="fogbroker"}) == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The requests in region {{ $labels.region }} do not fit the demand that it was told.
+          action: Set `learn = true` in the region's demand. The status page says what does not fit.
+
       - alert: FogbrokerNodeDown
         expr: >-
           max by (namespace, job, region, node) (
@@ -110,7 +163,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Over six hours, region {{ $labels.region }} had under half or over twice the requests that its prices assume.
-          action: Unless gateways are cut off, run `fogbroker fit` on recent traffic and update the region's demand.
+          action: Unless gateways are cut off, set `learn = true` in the region's demand, or update it with `fogbroker fit`.
 
       - alert: FogbrokerRevenueFarFromModel
         expr: >-

@@ -183,9 +183,8 @@ class Cluster:
         if "value" in variable:
             return relocate(variable["value"])
         if field := variable["valueFrom"].get("fieldRef"):
-            return {"spec.nodeName": "worker-1.internal", "status.podIP": LOOPBACK}[
-                field["fieldPath"]
-            ]
+            fields = {"spec.nodeName": "worker-1.internal", "status.podIP": LOOPBACK}
+            return fields[field["fieldPath"]]
         reference = variable["valueFrom"]["secretKeyRef"]
         return self._secrets[reference["name"]][reference["key"]]
 

@@ -40,6 +40,12 @@ HEALTHY = {
     of_plant("region_owned"): level(1),
     of_plant("transport_up", transport="mqtt"): level(1),
     of_plant("node_up", node="edge"): level(1),
+    of_plant("commands_total"): each_minute(120),
+    of_plant("vmis_in_service"): level(4),
+    of_plant("node_cordoned", node="edge"): level(0),
+    of_plant("degraded_total"): level(2),
+    of_plant("demand_misfit"): level(0),
+    of_plant("plan_ok"): level(1),
     of_plant("region_owned", "b"): level(0),
     of_plant("transport_up", "b", transport="mqtt"): level(0),
     of_plant("node_up", "b", node="edge"): level(0),
@@ -62,6 +68,12 @@ FAULTS = [
     ("FogbrokerSlowDecisions", {of_plant("decision_seconds_bucket", le="0.01"): each_minute(55)}),
     ("FogbrokerOverloaded", {decisions("overloaded"): each_minute(500)}),
     ("FogbrokerConfigurationRefused", {series("config_ok"): level(0)}),
+    ("FogbrokerRegionSilent", {of_plant("commands_total"): level(9)}),
+    ("FogbrokerPlanFailing", {of_plant("plan_ok"): level(0)}),
+    ("FogbrokerNothingForSale", {of_plant("vmis_in_service"): level(0)}),
+    ("FogbrokerNodeLeftCordoned", {of_plant("node_cordoned", node="edge"): level(1)}),
+    ("FogbrokerLeasesDegraded", {of_plant("degraded_total"): each_minute(1)}),
+    ("FogbrokerDemandMisfit", {of_plant("demand_misfit"): level(1)}),
     ("FogbrokerNodeDown", {of_plant("node_up", node="edge"): level(0)}),
     ("FogbrokerNoCapacity", {decisions("no_capacity"): each_minute(30)}),
     ("FogbrokerDemandFarFromModel", {decisions("granted"): each_minute(200)}),
@@ -76,6 +88,7 @@ HARMLESS = {
     "too few requests to judge": {
         of_plant("expected_requests_total"): each_minute(0.1),
         of_plant("revenue_total"): level(0),
+        of_plant("commands_total"): level(0),
     },
 }
 

@@ -16,6 +16,25 @@ function amount(value) {
   return (value >= 1000 ? whole : significant).format(value);
 }
 
+function money(value, unit) {
+  return unit ? `${amount(value)} ${unit}` : amount(value);
+}
+
+function time(text) {
+  return text.slice(0, 19).replace("T", " ");
+}
+
+function rate(perSecond) {
+  const units = [["s", 1], ["min", 60], ["h", 3600]];
+  const [unit, size] = units.find(([, size]) => perSecond * size >= 1) ?? ["d", 86400];
+  return `${amount(perSecond * size)}/${unit}`;
+}
+
+function range(values, unit) {
+  const ends = new Set([Math.min(...values), Math.max(...values)].map(amount));
+  return `${[...ends].join(" to ")} ${unit}`;
+}
+
 function duration(seconds) {
   const units = [["d", 86400], ["h", 3600], ["min", 60]];
   const [unit, size] = units.find(([, size]) => seconds >= size) ?? ["s", 1];
@@ -36,10 +55,13 @@ function bar(share, className = "") {
 }
 
 /** A client's own text, with control and direction characters made visible. */
-function clientCell(text) {
+function visible(text) {
   const escape = (character) => `\\u{${character.codePointAt(0).toString(16)}}`;
-  const shown = text.replace(/[\p{Cc}\p{Bidi_Control}]/gu, escape);
-  return Object.assign(element("td", "client", shown), { title: shown });
+  return text.replace(/[\p{Cc}\p{Bidi_Control}]/gu, escape);
+}
+
+function clientCell(text) {
+  return Object.assign(element("td", "client", visible(text)), { title: visible(text) });
 }
 
 /** Redraws a part, unless its data are the same or the reader is selecting text in it. */
@@ -66,11 +88,13 @@ function figures(region) {
   const vmis = (region.nodes ?? []).reduce((sum, node) => sum + Object.keys(node.vmis).length, 0);
   const share = expected > 0 ? `${percent.format(revenue / expected)} of expected` : "";
   return [
-    figure("Revenue", amount(revenue), bar(revenue / larger), share),
-    figure("Expected", amount(expected), bar(expected / larger, "model"), "since this process began"),
+    figure("Revenue", money(revenue, region.currency), bar(revenue / larger), share),
+    figure("Expected", money(expected, region.currency), bar(expected / larger, "model"),
+      "since this process began"),
     region.owned
       ? figure("Leased", `${whole.format(region.leases)} of ${whole.format(vmis)}`,
-          bar(region.leases / vmis), `${whole.format(region.waiting)} commands waiting`)
+          bar(region.leases / vmis), `${whole.format(region.vmis_in_service)} in service`,
+          `${whole.format(region.waiting)} commands waiting`)
       : "",
     figure("Granted", whole.format(granted), bar(granted / (granted + declined)),
       `${whole.format(region.deadline_misses)} past their deadline`),
@@ -83,9 +107,13 @@ function nodeRow(node) {
   const tiles = Object.entries(node.vmis).map(([name, state]) =>
     Object.assign(element("i", `vmi ${state}`), { title: `${name}: ${state}` }));
   const state = node.state === "up" ? "" : element("span", `badge ${node.state}`, node.state);
+  const cordon = node.cordoned ? element("span", "badge draining", "cordoned") : "";
+  const delays = Object.values(node.measured_ms);
+  const facts = [`${node.leased} of ${tiles.length} leased`];
+  if (delays.length) facts.unshift(range(delays, "ms"));
   return element("div", "node",
-    element("span", "name", node.name, " ", state),
-    element("span", "number quiet", `${node.leased} of ${tiles.length} leased`),
+    element("span", "name", node.name, " ", state, " ", cordon),
+    element("span", "number quiet", facts.join(" · ")),
     element("span", "tiles", ...tiles));
 }
 
@@ -94,13 +122,13 @@ function rowsOr(rows, note) {
   return [element("tr", "", Object.assign(element("td", "quiet", note), { colSpan: 4 }))];
 }
 
-function priceRows(prices) {
+function priceRows([prices, unit]) {
   const highest = Math.max(...prices.map((row) => row.price));
   return rowsOr(prices.map((row) => element("tr", "",
     element("td", "", `${row.node}/${row.vmi}`),
     element("td", "number", `${amount(row.delay_ms)} ms`),
     element("td", "number", row.max_deadline_ms === null ? "any" : `${amount(row.max_deadline_ms)} ms`),
-    element("td", "number", amount(row.price)),
+    element("td", "number", money(row.price, unit)),
     element("td", "chart", bar(row.price / highest)))), "No VMI is on offer.");
 }
 
@@ -108,18 +136,33 @@ function decisionRows(decisions) {
   return rowsOr(decisions.map((decision) => {
     const granted = decision.outcome === "granted";
     return element("tr", "",
-      element("td", "quiet", decision.at.slice(0, 19).replace("T", " ")),
+      element("td", "quiet", time(decision.at)),
       clientCell(decision.gateway),
       clientCell(decision.request_id),
       element("td", "number", `${amount(decision.deadline_ms)} ms`),
       element("td", granted ? "granted" : "quiet", decision.outcome),
       element("td", "", granted ? `${decision.node}/${decision.vmi}` : ""),
-      element("td", "number", granted ? amount(decision.price) : ""));
+      element("td", "number", granted ? money(decision.price, decision.price_unit) : ""));
   }), "None since this process began.");
+}
+
+function demandParts([demand, plan]) {
+  if (!demand) return [];
+  const facts = [demand.learning
+    ? `Learnt from ${whole.format(demand.requests)} requests.`
+    : "As configured."];
+  if (demand.learning && demand.rate_per_s !== null) {
+    facts.push(`They come at ${rate(demand.rate_per_s)}, hold a VMI for`,
+      `${duration(demand.mean_hold_s)} on average, and have deadlines of`,
+      `${range(demand.deadlines_ms, "ms")}.`);
+  }
+  facts.push(`The plan last changed at ${time(plan.changed_at)} UTC.`);
+  return [element("h3", "", "Demand"), element("p", "", facts.join(" "))];
 }
 
 function aboutRegion(region) {
   const facts = [`${region.policy} policy`, `${region.deadlines} deadlines`];
+  if (region.objective === "qoe") facts.push("maximises QoE");
   if (region.window) {
     const { elapsed_s: elapsed, length_s: length } = region.window;
     facts.push(`${duration(elapsed)} into a window of ${duration(length)}`);
@@ -139,8 +182,10 @@ function showRegion(name, region) {
   part(".columns").hidden = !region.owned;
   redraw(part(".about"), [aboutRegion(region)], (text) => text);
   redraw(part(".figures"), region, figures);
+  redraw(part(".warnings"), region.warnings ?? [], (all) => all.map((w) => element("li", "", visible(w))));
   redraw(part(".nodes"), region.nodes ?? [], (nodes) => nodes.map(nodeRow));
-  redraw(part(".prices"), region.prices ?? [], priceRows);
+  redraw(part(".prices"), [region.prices ?? [], region.price_unit], priceRows);
+  redraw(part(".demand"), [region.demand, region.plan], demandParts);
   redraw(part(".recent"), region.recent, decisionRows);
 }
 

@@ -8,6 +8,7 @@ import aiomqtt
 import pytest
 from playwright.async_api import async_playwright, expect
 
+from tests.broker.service.raw_client import fogbroker
 from tests.deploy.gateway import ask
 from tests.servers.machine import CHECKOUT, program
 from tests.servers.mosquitto import Mosquitto
@@ -76,6 +77,22 @@ async def test_a_node_that_is_down_shows_so(page, mosquitto):
     row = page.locator(".node", has_text="line-2")
     await expect(row.locator(".badge")).to_have_text("down")
     await expect(row.locator(".offline")).to_have_count(6)
+
+
+async def test_it_shows_an_open_fleet_and_when_nothing_is_for_sale(page, mosquitto, service):
+    billing = 'billing = { currency = "EUR", per = "1h" }'
+    service.config.write_text(f"[regions.plant]\nopen_fleet = true\n{billing}\n")
+    await expect(page.locator(".warnings")).to_contain_text("no node has announced a VMI")
+    async with aiomqtt.Client(mosquitto.host, mosquitto.port) as node:
+        up = {"type": "up", "vmis": {"a": {"processing_ms": 1}, "b": {"processing_ms": 2.5}}}
+        await node.publish("fog/plant/status/edge", json.dumps(up), qos=1)
+        await expect(page.locator(".node")).to_contain_text("1 to 2.5 ms")
+        await expect(page.locator(".prices")).to_contain_text("EUR/h")
+        await expect(page.locator(".demand")).to_contain_text("Learnt from 0 requests")
+        await node.publish("fog/plant/status/edge", json.dumps({"type": "cordon"}), qos=1)
+    await expect(page.locator(".node .badge")).to_have_text("cordoned")
+    await expect(page.locator(".warnings")).to_contain_text("Nothing is for sale")
+    assert "Nothing is for sale" in fogbroker("status", "--http", service.http).stdout
 
 
 async def test_it_says_what_is_wrong_and_when_its_figures_are_old(page, service):
