@@ -1,18 +1,18 @@
 """`make bench`: the service against its targets. The exit status is 1 if one is missed.
 
-`make bench ARGS="transports memory"` runs some of the parts.
+`make bench ARGS="mqtt memory"` runs some of the parts.
 """
 
 import os
 import platform
 import sys
 
-from benchmarks import billing, cores, endurance, harness, speed, takeover
+from benchmarks import billing, cores, endurance, harness, speed, takeover, transports
 
 PARTS = {
     part.__name__: part
     for part in (
-        *(speed.transports, speed.allocator, speed.command_line),
+        *(transports.mqtt, transports.kafka, speed.allocator, speed.command_line),
         *(endurance.overload, endurance.rebuild, endurance.memory, endurance.regions),
         takeover.takeover,
         billing.billing,

@@ -4,10 +4,11 @@ import asyncio
 import os
 import random
 import time
+from bisect import bisect
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
-from itertools import cycle
+from itertools import accumulate, cycle
 
 import msgspec
 import uvloop
@@ -142,6 +143,21 @@ def at_rate(
         while (elapsed_s := time.perf_counter() - began) < seconds and not until():
             if count := int(elapsed_s * per_s) + 1 - driver.run.requests:
                 driver.send(driver.requests(count, lambda number: began + number / per_s))
+            await asyncio.sleep(0.001)
+
+    return _drive(server, region, script)
+
+
+def at_random(server: Server, region: str, per_s: float, seconds: float, seed: int) -> Run:
+    """Poisson arrivals. Latency counts from when each was due."""
+    dice = random.Random(seed)
+    due_s = list(accumulate(dice.expovariate(per_s) for _ in range(int(per_s * seconds))))
+
+    async def script(driver: _Driver) -> None:
+        began = time.perf_counter()
+        while (sent := driver.run.requests) < len(due_s):
+            if count := bisect(due_s, time.perf_counter() - began) - sent:
+                driver.send(driver.requests(count, lambda number: began + due_s[number]))
             await asyncio.sleep(0.001)
 
     return _drive(server, region, script)

@@ -1,36 +1,50 @@
 """The baseline: a service that parses a request and publishes one reply, and does nothing else.
 
-It runs on the same client libraries and event loop as fogbroker, and overlaps its replies.
+On MQTT it uses gmqtt, the fastest of the Python clients, and on Kafka aiokafka, as fogbroker does.
+Both use msgspec and uvloop, and overlap their replies.
 """
 
 import asyncio
-import json
-import socket
 import sys
+from typing import Any
 
-import aiomqtt
+import gmqtt
+import msgspec
 import uvloop
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
+from gmqtt.mqtt.constants import MQTTv311
 
 REGION = "echo"
 READY = "ready"
 
 
+class _Request(msgspec.Struct):
+    request_id: str
+
+
+class _Reply(msgspec.Struct, tag="declined"):
+    request_id: str
+    reason: str
+
+
+_decode, _encode = msgspec.json.Decoder(_Request).decode, msgspec.json.Encoder().encode
+
+
 def _reply(payload: bytes) -> bytes:
-    request_id = json.loads(payload)["request_id"]
-    return json.dumps({"type": "declined", "request_id": request_id, "reason": "echo"}).encode()
+    return _encode(_Reply(_decode(payload).request_id, "echo"))
 
 
 async def _over_mqtt(host: str, port: int) -> None:
-    no_delay = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
-    client = aiomqtt.Client(host, port, socket_options=no_delay, max_inflight_messages=0)
-    client.pending_calls_threshold = sys.maxsize
-    async with client, asyncio.TaskGroup() as replies:
-        await client.subscribe(f"fog/{REGION}/requests/+", 1)
-        print(READY, flush=True)
-        async for message in client.messages:
-            topic = message.topic.value.replace("/requests/", "/decisions/")
-            replies.create_task(client.publish(topic, _reply(message.payload), 1))
+    def answer(client: Any, topic: str, payload: bytes, *_: object) -> int:
+        client.publish(topic.replace("/requests/", "/decisions/"), _reply(payload), qos=1)
+        return 0
+
+    client = gmqtt.Client(REGION)
+    client.on_message = answer
+    client.on_subscribe = lambda *_: print(READY, flush=True)
+    await client.connect(host, port, version=MQTTv311)
+    client.subscribe(f"fog/{REGION}/requests/+", qos=1)
+    await asyncio.Future()
 
 
 async def _over_kafka(address: str) -> None:

@@ -16,7 +16,7 @@ REGION = "bench"
 IN_FLIGHT = 450
 """With many more unanswered, 100 VMIs could not take a quarter of the requests."""
 
-_REFERENCE_FLEET = Path(__file__).parents[1] / "loadgen" / "scenarios" / "reference-fleet.csv"
+REFERENCE_FLEET = Path(__file__).parents[1] / "loadgen" / "scenarios" / "reference-fleet.csv"
 
 missed: list[str] = []
 
@@ -37,7 +37,7 @@ def write_config(
     load: float = 1.0,
 ) -> Path:
     """The reference fleet, or one drawn like it. `load` is the leases wanted for each VMI."""
-    fleet = _REFERENCE_FLEET
+    fleet = REFERENCE_FLEET
     if vmis != 100:
         dice, fleet = random.Random(0), folder / "fleet.csv"
         rows = (
