@@ -8,10 +8,9 @@ from typer import Argument, Option
 
 from broker.errors import BadInputError, RunFailedError
 from fogcli import options
-from fogcli.client_flags import NamedRegion, duration_s, run_client
+from fogcli.client_flags import NamedRegion, duration_s, one_server, run_client
 from fogcli.flag_groups import flag_group
 from fogcli.output import note, print_json, print_table
-from fogwire.flags import one_address
 from fogwire.prices import price_unit
 
 if TYPE_CHECKING:
@@ -46,13 +45,14 @@ class _Destination:
         region: NamedRegion,
         mqtt: options.Mqtt = None,
         kafka: options.Kafka = None,
+        topic_prefix: options.TopicPrefix = None,
         timeout: Annotated[
             str, Option(metavar="DURATION", help="How long to wait for an answer.")
         ] = "10s",
         json: options.Json = False,
     ) -> None:
         self.region = region
-        self.address = one_address(mqtt, kafka)
+        self.server = one_server(mqtt, kafka, topic_prefix)
         self.timeout_s = duration_s("--timeout", timeout)
         self.json = json
 
@@ -60,7 +60,7 @@ class _Destination:
         from fogwire import Gateway
 
         async def connected() -> _Result:
-            async with Gateway(self.address, self.region, name, timeout_s=self.timeout_s) as client:
+            async with Gateway(self.server, self.region, name, timeout_s=self.timeout_s) as client:
                 return await call(client)
 
         return run_client(connected())
@@ -177,7 +177,7 @@ def evict(
 
     ended = run_client(
         eviction.evict(
-            to.address,
+            to.server,
             to.region,
             node,
             lambda held: held.lease_id == lease_id or held.vmi == vmi,

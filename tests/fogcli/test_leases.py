@@ -5,7 +5,9 @@ import json
 import sys
 
 import pytest
+import typer.main
 
+from fogcli.main import app
 from fogwire import Gateway
 from fogwire.connection import Connection, server_at
 from fogwire.flags import addresses
@@ -124,3 +126,21 @@ async def test_what_is_watched_cannot_steer_the_terminal(mosquitto):
 def test_a_flag_overrides_the_other_transports_variable(monkeypatch, mqtt, kafka, flags, chosen):
     monkeypatch.setattr(sys, "argv", ["fogbroker", *flags])
     assert addresses(mqtt, kafka) == chosen
+
+
+def test_every_command_that_takes_a_server_takes_a_topic_prefix():
+    flags = {
+        name: {flag for parameter in command.params for flag in parameter.opts}
+        for name, command in typer.main.get_command(app).commands.items()
+    }
+    assert {name for name in flags if "--mqtt" in flags[name]} == {
+        name for name in flags if "--topic-prefix" in flags[name]
+    }
+
+
+async def test_the_commands_speak_under_a_prefix(mosquitto, tmp_path):
+    flags = ("--mqtt", mosquitto.url, "--topic-prefix", "a/b/c", "--json")
+    async with Served(tmp_path, server_at(mosquitto.url, "a/b/c")) as served:
+        ask = ("ask", "--deadline-ms", GRANTED_MS, "--region", served.name, *flags)
+        asked = await asyncio.to_thread(finished, *ask)
+        assert json.loads(asked.stdout)["type"] == "granted"
