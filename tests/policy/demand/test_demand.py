@@ -93,3 +93,9 @@ def test_a_bad_distribution_is_refused_with_its_cause(name, keywords, cause):
 def test_bad_classes_are_refused_with_their_cause(deadlines_ms, weights, cause):
     with pytest.raises(PolicyError, match=cause):
         Demand.classes(deadlines_ms, weights)
+
+
+def test_a_curve_spreads_each_weight_towards_the_next_shorter_deadline():
+    curve = Demand.curve([10, 5, 2, 1], [2, 0, 1, 1])
+    urgencies = np.array([0.05, 0.15, 0.2, 0.5, 0.75, 1.0, 1.01])
+    assert curve.share_from(urgencies) == pytest.approx([1, 0.75, 0.5, 0.5, 0.375, 0.25, 0])
