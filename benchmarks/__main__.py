@@ -7,7 +7,7 @@ import os
 import platform
 import sys
 
-from benchmarks import billing, cores, endurance, harness, speed, takeover, transports
+from benchmarks import billing, cores, endurance, fleet, harness, speed, takeover, transports
 
 PARTS = {
     part.__name__: part
@@ -15,6 +15,7 @@ PARTS = {
         *(transports.mqtt, transports.kafka, speed.allocator, speed.command_line),
         *(endurance.overload, endurance.rebuild, endurance.memory, endurance.regions),
         takeover.takeover,
+        fleet.fleet,
         billing.billing,
     )
 }
