@@ -1,6 +1,9 @@
 """The service on the very command, variables and files that the chart renders."""
 
+import contextlib
 import json
+import re
+from pathlib import Path
 from signal import SIGTERM
 
 import aiomqtt
@@ -142,3 +145,23 @@ async def test_existing_secrets_reach_secured_servers(kafka, postgres, private, 
             eventually(lambda line=line: line in http_get(metrics)[1], what=line)
         answer = await ask(mosquitto.port, "charted", REQUEST, **login)
     assert answer["type"] == "granted"
+
+
+@pytest.mark.soak
+async def test_a_backlog_of_large_messages_keeps_mosquitto_within_its_memory():
+    manifests = render({"mosquitto": {"passwordSecret": {"name": "login"}}})
+    with cluster(manifests, secrets={"login": {"password": "secret"}}) as pods:
+        server = pods.deploy("mosquitto")
+        login = {"port": pods.ports["mqtt"], "username": "fogbroker", "password": "secret"}
+        for region in "abcd":
+            absent = aiomqtt.Client("127.0.0.1", identifier=region, clean_session=False, **login)
+            async with absent:
+                await absent.subscribe(f"fog/{region}/#", qos=1)
+        for region in "abcd":
+            # A client that meets the limit may be disconnected.
+            with contextlib.suppress(aiomqtt.MqttError):
+                async with aiomqtt.Client("127.0.0.1", **login) as gateway:
+                    for _ in range(2000):
+                        await gateway.publish(f"fog/{region}/requests/g", b"x" * 60_000, qos=1)
+        status = Path(f"/proc/{server.pid}/status").read_text()
+        assert 64 < int(re.search(r"VmHWM:\s+(\d+) kB", status)[1]) / 1024 < 256
