@@ -7,7 +7,17 @@ import os
 import platform
 import sys
 
-from benchmarks import billing, cores, endurance, fleet, harness, speed, takeover, transports
+from benchmarks import (
+    billing,
+    cores,
+    endurance,
+    fleet,
+    harness,
+    light_install,
+    speed,
+    takeover,
+    transports,
+)
 
 PARTS = {
     part.__name__: part
@@ -17,6 +27,7 @@ PARTS = {
         takeover.takeover,
         fleet.fleet,
         billing.billing,
+        light_install.light_install,
     )
 }
 

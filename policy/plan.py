@@ -22,6 +22,10 @@ class Plan:
     plan's, the new plan skips the search and decides exactly as that one did.
     """
 
+    market: Market
+    tuned: bool
+    """False if `Plan(market)` could still find a better menu, or a truer forecast."""
+
     def __init__(self, market: Market, tuning: Mapping[str, Any] | None = None) -> None:
         tables = Tables(market)
         if tuning is None:
@@ -50,7 +54,6 @@ class Plan:
     ) -> None:
         self.market = tables.market
         self.tuned = tuned
-        """False if `Plan(market)` could still find a better menu, or a truer forecast."""
         self._tables, self._shape, self._forecast = tables, shape, forecast
         if shape is not None and shape.family == "fluid":
             tables.forget_soft_tables()

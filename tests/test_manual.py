@@ -1,14 +1,18 @@
 """The README and the docs, against each other and against the product."""
 
-import json
+import os
 import re
 import shlex
-import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from signal import SIGKILL, SIGTERM
 
 import pytest
 
-from tests.fogcli.in_process import fogbroker
-from tests.servers.machine import CHECKOUT, free_port, program
+from tests.servers.machine import CHECKOUT, free_port, run
+from tests.servers.running import Process
+from tests.servers.service import environment, http_get
 from tests.servers.waiting import eventually
 
 README = (CHECKOUT / "README.md").read_text(encoding="utf-8")
@@ -34,24 +38,42 @@ def test_the_readme_lists_every_page():
 
 
 def test_the_readmes_gateway_is_the_example_that_is_tested():
-    example = (CHECKOUT / "examples/python/gateway.py").read_text()
+    example = (CHECKOUT / "examples/python/blocking.py").read_text()
     assert re.search(r"```python\n([^`]*)", README)[1].split() == example.split()
 
 
-def test_the_readmes_request_gets_the_readmes_answer(serve, tmp_path):
-    listen, ask, shown = re.search(
-        r"\$ (mosquitto_sub.*) & sleep 1\n\$ (.*)\n(.*)", README
-    ).groups()
-    program("mosquitto_pub", install="the package mosquitto-clients")
-    fogbroker("init", str(tmp_path / "fogbroker.toml"))
-    port = str(free_port())
-    serve(tmp_path / "fogbroker.toml", args=["--embedded-port", port])
-    listening = [*shlex.split(listen), "-p", port, "-W", "60"]
-    with subprocess.Popen(listening, stdout=subprocess.PIPE) as listener:
-        # A repeat gets the same answer, so asking again covers a listener that is slow to start.
-        asking = [*shlex.split(ask), "-p", port]
-        eventually(lambda: subprocess.run(asking, check=True) and listener.poll() is not None)
-        answer, expected = json.load(listener.stdout), json.loads(shown)
-    varying = dict.fromkeys(["lease_id", "decided_at", "expires_at"])
-    assert answer.keys() == expected.keys()
-    assert answer | varying == pytest.approx(expected | varying)
+def steady(output):
+    """Without the ids, the times and the spacing that differ from run to run."""
+    return re.sub(r"[0-9a-f]{24,}|\d{4}-\S+?Z|\S+ ago", "*", output).split()
+
+
+@pytest.mark.server
+def test_getting_started_goes_as_it_says(tmp_path):
+    page = (CHECKOUT / "docs/getting-started.md").read_text(encoding="utf-8")
+    for name, text in re.findall(r"(?s)Save this as `(\S+)`.*?```toml\n(.*?)```", page):
+        (tmp_path / name).write_text(text)
+    mqtt, http = free_port(), f"127.0.0.1:{free_port()}"
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    here = {"cwd": tmp_path, "env": environment({"PATH": path, "FOGBROKER_HTTP": http})}
+    serve, join = map(shlex.split, re.findall(r"```sh\n(fog.*)\n```", page))
+    with ExitStack() as running:
+        service = Process([*serve, "--embedded-port", str(mqtt)], tmp_path / "serve.log", **here)
+        running.callback(service.end, SIGTERM, 30)
+        eventually(lambda: http_get(f"http://{http}/readyz")[0] == 200, timeout_s=90)
+        here["env"] = here["env"] | {"FOGBROKER_MQTT": f"mqtt://127.0.0.1:{mqtt}"}
+        running.callback(Process(join, tmp_path / "node.log", **here).end, SIGKILL, 30)
+        eventually(lambda: '"vmis_in_service":2' in http_get(f"http://{http}/status")[1])
+        sessions, printed = re.findall(r"(?s)```console\n\$ (.*?)\n(.*?)```", page), ""
+        for command, shown in sessions:
+            lease_id = "".join(re.findall(r"lease (\w{32})", printed))
+            printed = run(*shlex.split(re.sub(r"\w{32}", lease_id, command)), **here)
+            assert steady(printed) == steady(shown)
+    assert [command.split()[1] for command, _ in sessions] == ["nodes", "ask", "release", "ledger"]
+
+
+def test_the_architecture_page_names_every_folder():
+    page = (CHECKOUT / "docs/architecture.md").read_text(encoding="utf-8")
+    picture = re.search(r"(?s)```text(.*?)```", page)[1]
+    packages = [CHECKOUT / name for name in ("fogcli", "loadgen", "broker", "policy", "fogwire")]
+    folders = {file.parent.name for each in packages for file in each.glob("*/__init__.py")}
+    assert set(re.findall(r"([a-z]+)/", picture)) == folders

@@ -19,6 +19,8 @@ from tests.servers.service import Service, environment
 from tests.servers.waiting import eventually
 
 EXAMPLES = CHECKOUT / "examples"
+pytestmark = pytest.mark.server
+
 A_GRANT = r"edge-1/a for \d+\.\d\d\n"
 
 
@@ -56,10 +58,10 @@ def test_the_shortest_gateway_is_ten_lines_or_fewer():
 
 
 @pytest.mark.usefixtures("one_lease_comes_and_goes")
-def test_the_shortest_gateway_takes_a_lease(server):
-    code, count = re.subn(
-        r"mqtt://[\d.:]+", server.url, (EXAMPLES / "python/gateway.py").read_text()
-    )
+@pytest.mark.parametrize("example", ["gateway.py", "blocking.py"])
+def test_the_shortest_gateway_takes_a_lease(server, example):
+    text = (EXAMPLES / "python" / example).read_text()
+    code, count = re.subn(r"mqtt://[\d.:]+", server.url, text)
     assert count == 1
     assert re.fullmatch(A_GRANT, run(sys.executable, "-c", code, env=environment()))
 

@@ -56,8 +56,7 @@ def test_it_has_the_calls_of_the_async_gateway(gateway):
 def test_threads_share_it_and_an_exception_releases(gateway):
     def work(_):
         with pytest.raises(ZeroDivisionError), gateway.lease(GRANTED_MS) as lease:
-            lease_ids.add(lease.lease_id)
-            raise ZeroDivisionError
+            lease_ids.add(lease.lease_id) or 1 / 0
 
     lease_ids = set()
     with ThreadPoolExecutor(2) as pool:

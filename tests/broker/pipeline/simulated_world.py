@@ -160,6 +160,7 @@ class FlakyLink(Link):
         self.transport = server.transport
         self._server, self._process, self._world = server, process, process.world
         self._arriving = deque()
+        self._late = []
         self._hidden = None
         """What waits behind another client's open transaction, while there is one."""
 
@@ -201,7 +202,7 @@ class FlakyLink(Link):
     async def catch_up(self):
         began = self._world.loop.time()
         await asyncio.sleep(0.001)
-        await self._until(lambda: self._hidden is None and not self._unread)
+        await self._until(lambda: self._hidden is None and not self._late + self._unread)
         self.heard_at = self._world.loop.time()
         return self.heard_at - began
 
@@ -213,7 +214,17 @@ class FlakyLink(Link):
         if self._server.link is not None:
             self._server.link._fail(LinkError("the session was taken over"))
         self._server.link = self
-        self.deliver(self._server.backlog(self.terms))
+        backlog = self._server.backlog(self.terms)
+        if self.transport == "mqtt" and self._world.strikes("late redelivery", 0.2):
+            # As NATS does: what was in flight comes again after newer messages.
+            self._late = [each for each in backlog if each.address.channel == "requests"]
+            backlog = [each for each in backlog if each.address.channel != "requests"]
+            self._world.loop.call_later(0.9, self._redeliver)
+        self.deliver(backlog)
+
+    def _redeliver(self):
+        late, self._late = self._late, []
+        self.deliver(late)
 
     async def _close(self):
         pass

@@ -354,6 +354,7 @@ def test_a_seed_repeats_itself_and_every_fault_strikes(tmp_path):
     struck = set().union(*(simulation.world.seen for simulation, _ in runs))
     crashes = ["before commit", "after commit", "before a publication", "before an acknowledgement"]
     assert struck >= {f"crash {point}" for point in crashes} | {
+        "late redelivery",
         *("a second owner", "clock jump", "slowdown", "cordon", "last will", "forgotten node"),
         *("an open transaction", "no right to write", "a message too large", "shed"),
     }
