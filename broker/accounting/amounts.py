@@ -4,9 +4,9 @@ Times are whole microseconds and a price is the decimal that its gateway was tol
 work a bill out again from the ledger.
 """
 
-import math
 from decimal import MAX_PREC, Context, Decimal
 from fractions import Fraction
+from functools import lru_cache
 
 from babel.numbers import get_currency_precision
 from msgspec import Struct
@@ -32,8 +32,9 @@ class BilledLease(Struct, gc=False):
     last_expires_at: float | None
     lead_s: float | None
     node: str
-    vmi: str
-    lease_id: str
+    vmi: str = ""
+    """This and the id are read only for a bill that lists its leases."""
+    lease_id: str = ""
 
 
 class Part(Struct, gc=False):
@@ -54,8 +55,6 @@ class Part(Struct, gc=False):
 
 def microseconds(seconds: float) -> int:
     """Rounded as the ledger prints a time."""
-    if math.isinf(seconds):
-        return _NEVER_US if seconds > 0 else -_NEVER_US
     whole = int(seconds)
     return whole * 1_000_000 + round((seconds - whole) * 1e6)
 
@@ -65,20 +64,26 @@ def part_of(
 ) -> Part | None:
     """The part, if any, of a lease whose time held runs to `stop`."""
     began_us = microseconds(lease.granted_at)
-    stop_us = max(microseconds(stop), began_us)
+    stop_us = microseconds(stop) if stop > lease.granted_at else began_us
     if began_us >= until_us or stop_us < since_us or since_us == until_us:
         return None
-    from_us, to_us = max(began_us, since_us), min(stop_us, until_us)
-    granted, added_us = began_us >= since_us, 0
+    granted, ended, added_us = began_us >= since_us, stop_us < until_us, 0
+    from_us, to_us = began_us if granted else since_us, stop_us if ended else until_us
     if lease.period_s is None:
         units, units_per_price = int(granted), 1
     else:
-        if lease.minimum_s and lease.ended_at is not None and stop_us < until_us:
-            added_us = max(microseconds(lease.minimum_s) - (stop_us - began_us), 0)
-        units, units_per_price = to_us - from_us + added_us, microseconds(lease.period_s)
+        units_per_price, minimum_us = _terms_us(lease.period_s, lease.minimum_s)
+        if ended and stop_us - began_us < minimum_us and lease.ended_at is not None:
+            added_us = minimum_us - (stop_us - began_us)
+        units = to_us - from_us + added_us
     if not (granted or added_us or to_us > from_us):
         return None
     return Part(from_us, to_us, added_us, Decimal(repr(lease.price)), units, units_per_price)
+
+
+@lru_cache(maxsize=64)
+def _terms_us(period_s: float, minimum_s: float | None) -> tuple[int, int]:
+    return microseconds(period_s), microseconds(minimum_s or 0.0)
 
 
 class Total:

@@ -25,6 +25,7 @@ from broker.journal.retention import deletion_in
 Status = Literal["final", "provisional", "incomplete"]
 
 _COLUMNS = ", ".join(BilledLease.__struct_fields__[1:])
+_COLUMNS_FOR_TOTALS = ", ".join(BilledLease.__struct_fields__[1:-2])
 _LEFT_BEHIND_S = 60.0
 """A served region records the time every few seconds. One so far behind another has no owner."""
 
@@ -100,12 +101,12 @@ class Bill:
         return datetime.fromtimestamp(seconds, self.zone)
 
     async def add_up(self) -> None:
-        async for _ in self._pages():
+        async for _ in self._pages(_COLUMNS_FOR_TOTALS):
             pass
 
     async def lines(self) -> AsyncIterator[LeaseRow]:
         """By region, and then in the order of the grants."""
-        async for region, parts in self._pages():
+        async for region, parts in self._pages(_COLUMNS):
             status = self.status
             for lease, part in parts:
                 yield LeaseRow(
@@ -126,12 +127,14 @@ class Bill:
                     status=status,
                 )
 
-    async def _pages(self) -> AsyncIterator[tuple[str, list[tuple[BilledLease, Part]]]]:
+    async def _pages(
+        self, columns: str
+    ) -> AsyncIterator[tuple[str, list[tuple[BilledLease, Part]]]]:
         holdings = await self._look_ahead()
-        select = f"SELECT serial, {_COLUMNS} FROM fog_leases WHERE region = ? AND serial <= ?"
+        select = f"SELECT serial, {columns} FROM fog_leases WHERE region = ? AND serial <= ?"
         for region, holding in holdings.items():
             first, last = await serials_of(self._database, region, holding.progress, self.period)
-            earlier = await leases_live_at(self._database, region, _COLUMNS, first)
+            earlier = await leases_live_at(self._database, region, columns, first)
             yield region, self._count(earlier, holding)
             async for rows in self._database.scan(select, region, last, after=first):
                 yield region, self._count(rows, holding)
