@@ -25,7 +25,7 @@ from fogcli.commands import (
     table,
     watch,
 )
-from fogcli.output import note, unless_the_reader_left
+from fogcli.output import escape_what_cannot_be_printed, note, unless_the_reader_left
 from fogwire.errors import LinkError, SettingsError
 
 
@@ -74,6 +74,7 @@ def _root(
 
 
 def main() -> None:
+    escape_what_cannot_be_printed()
     try:
         app(prog_name="fogbroker")
     except (BadInputError, SettingsError) as error:

@@ -1,9 +1,25 @@
 """Printing: results go to standard output, and everything else to standard error."""
 
+import codecs
 import contextlib
+import io
 import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
+
+
+def escape_what_cannot_be_printed() -> None:
+    """For a locale that lacks a name's letters. The escapes are JSON's, so JSON stays valid."""
+    codecs.register_error("fogbroker", _escape)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="fogbroker")
+
+
+def _escape(error: UnicodeError) -> tuple[str, int]:
+    import json
+
+    assert isinstance(error, UnicodeEncodeError)
+    return json.dumps(error.object[error.start : error.end])[1:-1], error.end
 
 
 def print_json(result: object) -> None:

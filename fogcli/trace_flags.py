@@ -16,19 +16,26 @@ if TYPE_CHECKING:
 
 TraceFile = Annotated[
     Path | None,
-    Option("--trace", metavar="FILE", help="A CSV file of requests: time, deadline_ms, hold_s."),
+    Option(
+        "--trace", metavar="FILE", help="A CSV or JSON log of requests: time, deadline_ms, hold_s."
+    ),
 ]
 DateOrder = StrEnum("DateOrder", ["dmy", "mdy", "ymd"])
 DecimalMark = StrEnum("DecimalMark", ["point", "comma"])
-TimeUnit = StrEnum("TimeUnit", ["s", "ms", "us", "ns", "excel"])
+_UNITS = ["s", "ms", "us", "ns", "m", "min", "h", "d", "seconds", "minutes", "hours", "days"]
+TimeUnit = StrEnum("TimeUnit", [*_UNITS, "excel"])  # type: ignore[misc]
+HoldUnit = StrEnum("HoldUnit", _UNITS)  # type: ignore[misc]
 
-_COLUMNS = ("time", "date", "deadline_ms", "hold_s")
+_COLUMNS = ("time", "date", "deadline_ms", "hold_s", "start", "end", "status")
 
 
 def _sheet_format(
     column: Annotated[
         list[str] | None,
-        Option(metavar="NAME=HEADING", help="The trace's heading for time, deadline_ms or hold_s."),
+        Option(
+            metavar="NAME=HEADING",
+            help="The trace's heading for time, deadline_ms, hold_s, start, end or status.",
+        ),
     ] = None,
     date_order: Annotated[
         DateOrder | None, Option(help="How to read a date such as 03/04/2026 in the trace.")
@@ -40,8 +47,15 @@ def _sheet_format(
         str | None, Option(metavar="NAME", help="The trace's code page, such as cp1251.")
     ] = None,
     time_unit: Annotated[
-        TimeUnit | None, Option(help="The unit of the trace's times, where they are numbers.")
+        TimeUnit | None,
+        Option(metavar="UNIT", help="Of times that are numbers: ns, us, ms, s, m, h, d or excel."),
     ] = None,
+    hold_unit: Annotated[
+        HoldUnit | None, Option(metavar="UNIT", help="Of the trace's holds, where they name none.")
+    ] = None,
+    skip_empty_times: Annotated[
+        bool, Option("--skip-empty-times", help="Skip and count the rows that have no time.")
+    ] = False,
     timezone: Annotated[
         str | None,
         Option(metavar="ZONE", help="The zone of timestamps that name none.  [default: UTC]"),
@@ -49,8 +63,8 @@ def _sheet_format(
 ) -> SheetFormat:
     headings = {}
     for pair in column or ():
-        name, _, heading = pair.partition("=")
-        if name not in _COLUMNS or not heading:
+        name, equals, heading = pair.partition("=")
+        if name not in _COLUMNS or not equals or (name, heading) == ("time", ""):
             raise BadInputError(
                 f"--column {pair!r}: write NAME=HEADING, where NAME is one of {', '.join(_COLUMNS)}"
             )
@@ -60,6 +74,8 @@ def _sheet_format(
         decimal=decimal and decimal.value,
         date_order=date_order and date_order.value,
         time_unit=time_unit and time_unit.value,
+        hold_unit=hold_unit and hold_unit.value,
+        skip_empty_times=skip_empty_times,
         timezone=timezone,
         headings=tuple(headings.items()),
     )

@@ -13,11 +13,13 @@ class SheetFormat:
     date_order: str | None = None
     """`dmy`, `mdy` or `ymd`."""
     time_unit: str | None = None
-    """Of times that are plain numbers: `s`, `ms`, `us`, `ns`, or `excel` for serial dates."""
+    """Of times that are plain numbers: a unit of time, or `excel` for serial dates."""
+    hold_unit: str | None = None
+    skip_empty_times: bool = False
     timezone: str | None = None
     """Of timestamps that name none."""
     headings: tuple[tuple[str, str], ...] = ()
-    """Pairs of our name for a column and the file's heading for it."""
+    """Pairs of our name for a column and the file's heading for it. With none, it is not read."""
     spelling: str = "--{name} {value}"
     """How the user writes one of these settings, for messages that ask for one."""
 

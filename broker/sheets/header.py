@@ -9,19 +9,17 @@ from dataclasses import dataclass
 
 from broker.sheets.format import SheetFormat
 
-SECONDS_IN = {
-    spelling: seconds
-    for spellings, seconds in (
-        ("ns nanos nanoseconds", 1e-9),
-        ("us μs usec micros microseconds", 1e-6),
-        ("ms msec millis milliseconds", 1e-3),
-        ("s sec secs second seconds", 1.0),
-        ("m min mins minute minutes", 60.0),
-        ("h hr hrs hour hours", 3600.0),
-        ("d day days", 86_400.0),
-    )
-    for spelling in spellings.split()
-}
+_UNITS = (
+    ("ns nanos nanoseconds", 1e-9),
+    ("us μs usec micros microseconds", 1e-6),
+    ("ms msec millis milliseconds", 1e-3),
+    ("s sec secs second seconds", 1.0),
+    ("m min mins minute minutes", 60.0),
+    ("h hr hrs hour hours", 3600.0),
+    ("d day days", 86_400.0),
+)
+SECONDS_IN = {each: seconds for spellings, seconds in _UNITS for each in spellings.split()}
+UNIT_NAMES = {each: spellings.split()[-1] for spellings, _ in _UNITS for each in spellings.split()}
 _SEPARATORS = ",;\t|"
 _STARTS_WITH_NUMBER = re.compile(r'[\s"]*[-+]?\d')
 
@@ -75,24 +73,44 @@ def find_header(
         if best_score[:2] == (True, True) and _STARTS_WITH_NUMBER.match(line):
             break
         for separator in _SEPARATORS:
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-            headings = [cell.strip() for cell in cells]
-            folded = [fold(heading) for heading in headings]
-            matches = {
-                column.name: places
-                for column in columns
-                if (places := _places(column, headings, folded, form))
-            }
+            headings = _headings(line, separator)
+            matches = match_columns(headings, columns, form)
             score = (
                 all(column.name in matches for column in columns if column.required),
                 # A remark such as `Date,2026-03-04` is no header.
-                not any(map(_STARTS_WITH_NUMBER.match, headings)),
+                _has_no_number(headings),
                 len({places[0].index for places in matches.values()}),
                 sum(map(bool, headings)),
             )
             if matches and score > best_score:
                 best, best_score = Header(number, separator, headings, matches), score
     return best
+
+
+def likely_headings(lines: Sequence[str]) -> list[str]:
+    """For a message, where no line names a column: the first line that has the most cells."""
+    splits = (_headings(line, separator) for line in lines for separator in _SEPARATORS)
+    return max(splits, key=lambda cells: sum(map(bool, cells)) * _has_no_number(cells))
+
+
+def match_columns(
+    headings: list[str], columns: Sequence[Column], form: SheetFormat
+) -> dict[str, list[Place]]:
+    folded = [fold(heading) for heading in headings]
+    return {
+        column.name: places
+        for column in columns
+        if (places := _places(column, headings, folded, form))
+    }
+
+
+def _headings(line: str, separator: str) -> list[str]:
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    return [cell.strip() for cell in cells]
+
+
+def _has_no_number(cells: list[str]) -> bool:
+    return not any(map(_STARTS_WITH_NUMBER.match, cells))
 
 
 def _places(
@@ -102,7 +120,7 @@ def _places(
         return [
             Place(index, heading, _unit_named_in(heading) or _unit_named_in(column.name))
             for index, heading in enumerate(headings)
-            if folded[index] == fold(chosen)
+            if chosen and folded[index] == fold(chosen)
         ]
     for stem in column.stems:
         places = []

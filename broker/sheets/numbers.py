@@ -20,6 +20,10 @@ def _number(decimal_mark: str, grouping_mark: str) -> re.Pattern[str]:
 
 _NUMBER = {"point": _number(".", ","), "comma": _number(",", ".")}
 _PLAIN = re.compile(r"\d{1,30}(?:\.\d+)?", re.ASCII).fullmatch
+# As Slurm, pandas and PostgreSQL write a duration. `1:30` alone could be hours or minutes.
+_DAYS_AND_CLOCK = re.compile(
+    r"(?:(\d{1,5})(?:-| days?,? ))?(\d{1,6}):([0-5]\d):([0-5]\d(?:[.,]\d{1,9})?)", re.ASCII
+).fullmatch
 
 
 def split_number(text: str, decimal: str) -> tuple[float, str | None]:
@@ -36,18 +40,32 @@ def split_number(text: str, decimal: str) -> tuple[float, str | None]:
     return number, unit or None
 
 
+def _split_duration(text: str, decimal: str) -> tuple[float, str | None]:
+    if ":" in text and (match := _DAYS_AND_CLOCK(text)):
+        days, hours, minutes, seconds = (
+            float(each.replace(",", ".")) for each in match.groups("0")
+        )
+        return ((days * 24 + hours) * 60 + minutes) * 60 + seconds, "s"
+    return split_number(text, decimal)
+
+
 def decimal_marks(sheet: Sheet) -> list[str]:
     return [sheet.form.decimal] if sheet.form.decimal else list(_NUMBER)
 
 
-def read_durations(sheet: Sheet, column: Column, least: float, most: float) -> Readings:
-    """Readings of a column of durations, converted to its unit and held to these limits."""
+def read_durations(
+    sheet: Sheet, column: Column, least: float, most: float, bare_unit: str | None = None
+) -> Readings:
+    """Readings of a column of durations, converted to its unit and held to these limits.
+
+    A cell with no unit has `bare_unit`, or else its heading's.
+    """
     place = sheet.places.get(column.name)
-    heading_unit = place.unit if place else None
+    heading_unit = bare_unit or (place.unit if place else None)
     wanted_s = SECONDS_IN[column.unit or "s"]
 
     def parse(text: str, decimal: str) -> float:
-        number, unit = split_number(text, decimal)
+        number, unit = _split_duration(text, decimal)
         unit = unit or heading_unit
         if unit is None:
             raise ValueError(f"has no unit: put one in the heading, as in {column.name}")

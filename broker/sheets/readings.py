@@ -74,12 +74,13 @@ class Readings:
         standing = self._values.keys()
         return min((cell for pair, cell in self._doubts.items() if pair <= standing), default=None)
 
-    def settle(self, favoured: str | None = None) -> Sequence[float]:
+    def settle(self, *favoured: str | None) -> Sequence[float]:
         doubt = self.doubt()
         if doubt is None:
             return next(iter(self._values.values()))
-        if favoured is not None and favoured in self._values:
-            return self._values[favoured]
+        for convention in favoured:
+            if convention in self._values:
+                return self._values[convention]
         choices = " or ".join(self._sheet.form.setting(self._setting, c) for c in self._values)
         raise self._sheet.error(
             doubt[0],

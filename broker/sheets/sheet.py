@@ -1,6 +1,7 @@
 """A table's rows, read once from top to bottom."""
 
 import csv
+import io
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,16 +11,32 @@ from typing import TextIO
 
 from broker.errors import BadInputError
 from broker.sheets.format import SheetFormat
-from broker.sheets.header import SECONDS_IN, Column, Header, Place, find_header, fold
+from broker.sheets.header import (
+    SECONDS_IN,
+    Column,
+    Header,
+    Place,
+    find_header,
+    fold,
+    likely_headings,
+    match_columns,
+)
+from broker.sheets.json_rows import is_json, json_rows
 from broker.sheets.text import open_text, quoted
 
 MAX_LINE_CHARACTERS = 100_000
 _HEADER_WITHIN_LINES = 100
+_KEYS_WITHIN_OBJECTS = 1000
+_SNIFFED_CHARACTERS = 256
+_MOST_LISTED = 500
 _REMARKS = ("# ", "```")
 
 
 class Sheet:
     """`places` has the columns that the file has. `rows` gives the cells of all that were asked."""
+
+    header: Header
+    places: dict[str, Place]
 
     def __init__(
         self, path: Path, text: TextIO, columns: Sequence[Column], form: SheetFormat, max_rows: int
@@ -28,19 +45,18 @@ class Sheet:
         self.form = form
         self._columns = columns
         self._max_rows = max_rows
-        lines = self._lines(text)
-        top = list(islice(lines, _HEADER_WITHIN_LINES))
-        self.header = self._checked_header(top)
-        self.places = {name: places[0] for name, places in self.header.matches.items()}
-        self._body = self._records(chain(top[self.header.line :], lines))
-        self._take_units_row()
+        head = text.read(_SNIFFED_CHARACTERS)
+        if is_json(head):
+            self._begin_json(json_rows(head, text, MAX_LINE_CHARACTERS, self.error))
+        else:
+            self._begin_csv(self._lines(head, text))
 
     def error(self, line: int, cause: str) -> BadInputError:
         return BadInputError(f"{self.path}: line {line}: {cause}")
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Each row's line and trimmed cells, with an empty cell for a column that is absent."""
-        width = len(self.header.headings)
+        width = self._width
         indexes = [
             self.places[column.name].index if column.name in self.places else width
             for column in self._columns
@@ -60,32 +76,68 @@ class Sheet:
         if not count:
             raise self.error(self.header.line, "there are no rows under the header")
 
-    def _lines(self, text: TextIO) -> Iterator[str]:
-        for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_CHARACTERS), ""), 1):
-            if len(line) == MAX_LINE_CHARACTERS:
+    def _begin_csv(self, lines: Iterator[str]) -> None:
+        top = list(islice(lines, _HEADER_WITHIN_LINES))
+        if not any(map(str.strip, top)):
+            raise BadInputError(f"{self.path}: the file is empty")
+        header = find_header(top, self._columns, self.form)
+        self._take_header(header or Header(0, ",", likely_headings(top), {}))
+        self._body = self._records(chain(top[self.header.line :], lines))
+        self._take_units_row()
+
+    def _begin_json(self, objects: Iterator[tuple[int, dict[str, str]]]) -> None:
+        top = list(islice(objects, _KEYS_WITHIN_OBJECTS))
+        keys = list(dict.fromkeys(key for _, cells in top for key in cells))
+        matches = match_columns(keys, self._columns, self.form)
+        self._take_header(Header(top[0][0], ",", keys, matches))
+        # A log may have thousands of keys, so a row gets cells only for those that are read.
+        read = list(dict.fromkeys(place.heading for place in self.places.values()))
+        self.places = {n: replace(p, index=read.index(p.heading)) for n, p in self.places.items()}
+        self._width = len(read)
+        self._body = self._json_records(chain(top, objects), read)
+
+    def _json_records(
+        self, objects: Iterator[tuple[int, dict[str, str]]], read: list[str]
+    ) -> Iterator[tuple[int, list[str]]]:
+        known = set(self.header.headings)
+        unplaced = [column for column in self._columns if column.name not in self.places]
+        for line, cells in objects:
+            if not cells.keys() <= known:
+                late = [key for key in cells if key not in known]
+                for places in match_columns(late, unplaced, self.form).values():
+                    raise self.error(
+                        line,
+                        f"{quoted(places[0].heading)} is in none of the first "
+                        f"{_KEYS_WITHIN_OBJECTS:,} objects: move this one to the top",
+                    )
+            yield line, [cells.get(key, "") for key in read]
+
+    def _lines(self, head: str, text: TextIO) -> Iterator[str]:
+        first = io.StringIO(head + text.readline(MAX_LINE_CHARACTERS))
+        rest = iter(lambda: text.readline(MAX_LINE_CHARACTERS), "")
+        for number, line in enumerate(chain(first, rest), 1):
+            if len(line) >= MAX_LINE_CHARACTERS:
                 raise self.error(number, f"over the limit of {MAX_LINE_CHARACTERS:,} characters")
             yield line
 
-    def _checked_header(self, top: list[str]) -> Header:
-        header = find_header(top, self._columns, self.form)
-        first = next((line.strip() for line in top if line.strip()), None)
-        if first is None:
-            raise BadInputError(f"{self.path}: the file is empty")
-        matches = header.matches if header else {}
+    def _take_header(self, header: Header) -> None:
         chosen = dict(self.form.headings)
         for column in self._columns:
-            places = matches.get(column.name, [])
-            if header and len(places) > 1:
+            places = header.matches.get(column.name, [])
+            if len(places) > 1:
                 twins = " and ".join(quoted(place.heading) for place in places[:2])
                 raise self.error(header.line, f"{twins} both mean {column.name}: rename one")
-            if not places and (column.required or column.name in chosen):
-                seen = top[header.line - 1].strip() if header else first
+            if not places and (column.required or chosen.get(column.name)):
+                seen = [quoted(heading) for heading in header.headings if heading]
+                if len(seen) > _MOST_LISTED:
+                    seen[_MOST_LISTED:] = [f"and {len(seen) - _MOST_LISTED:,} more"]
                 raise BadInputError(
-                    f"{self.path}: no column is headed {chosen.get(column.name, column.name)!r}; "
-                    f"the header seems to be {quoted(seen)}. {self._remedy(column)}"
+                    f"{self.path}: no column is headed {chosen.get(column.name) or column.name!r}; "
+                    f"the headings seem to be {', '.join(seen)}. {self._remedy(column)}"
                 )
-        assert header is not None, "every kind of sheet requires a column"
-        return header
+        self.header = header
+        self.places = {name: places[0] for name, places in header.matches.items()}
+        self._width = len(header.headings)
 
     def _remedy(self, column: Column) -> str:
         if self.form.spelling != SheetFormat.spelling:

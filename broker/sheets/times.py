@@ -5,16 +5,18 @@ import unicodedata
 from collections.abc import Sequence
 from datetime import UTC, datetime, time, timedelta, timezone, tzinfo
 from functools import lru_cache
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from dateutil import parser
 
 from broker.errors import BadInputError
 from broker.sheets.format import SheetFormat
-from broker.sheets.header import SECONDS_IN, Place, fold
+from broker.sheets.header import SECONDS_IN, UNIT_NAMES, fold
 from broker.sheets.numbers import decimal_marks, split_number
 from broker.sheets.readings import Readings
 from broker.sheets.sheet import Sheet
+from broker.sheets.text import quoted
 
 _NOT_A_TIME = "is not a date and time, such as 2026-03-04 10:00:00"
 _CLOCK = re.compile(
@@ -35,51 +37,76 @@ _EPOCH_FROM_S = 3650 * 86_400
 _EPOCH_UNITS = (("ns", 1e17), ("us", 1e14), ("ms", 1e11))
 
 
+class Scale(NamedTuple):
+    unit_s: float
+    """The seconds in each of a column's values."""
+    zero: float | None
+    """The Unix time of the value 0, if the values are dates."""
+
+
 class TimeColumn:
     """The first cell decides whether the column holds numbers or dates."""
 
-    def __init__(self, sheet: Sheet, place: Place, first_cell: str) -> None:
+    def __init__(self, sheet: Sheet, name: str, first_cell: str, *, in_order: bool = True) -> None:
         self._sheet = sheet
-        self._place = place
+        self._place = place = sheet.places[name]
         self._zone = _zone(sheet.form.timezone)
         self._zoned: bool | None = None
-        self._last_elapsed_s = 0.0
-        self._dated = not _is_number(first_cell) and not ELAPSED.fullmatch(first_cell)
+        self._in_order, self._last_elapsed_s = in_order, 0.0
+        self.dated = not _is_number(first_cell) and not ELAPSED.fullmatch(first_cell)
         self._unit = "s" if ELAPSED.fullmatch(first_cell) else sheet.form.time_unit or place.unit
-        if self._dated:
+        self._is_bare = first_cell[-1].isdigit()
+        if self.dated:
             orders = [sheet.form.date_order] if sheet.form.date_order else ["dmy", "mdy", "ymd"]
-            self.readings = Readings(sheet, "time", "date-order", orders, self._timestamp)
+            self.readings = Readings(sheet, name, "date-order", orders, self._timestamp)
         else:
-            self.readings = Readings(sheet, "time", "decimal", decimal_marks(sheet), self._number)
-        self.numbers = [] if self._dated else [self.readings]
-        """The readings again, if they have a say in the file's decimal mark."""
+            self.readings = Readings(sheet, name, "decimal", decimal_marks(sheet), self._number)
         self.notes: list[str] = []
+        self.assumptions: list[str] = []
         if _SHORTENED_EPOCH.fullmatch(first_cell):
             self.notes.append(
                 f"the time {first_cell} has too few digits to tell requests apart; a spreadsheet "
                 "does this to long numbers unless their column is formatted as text"
             )
 
-    def settle(self, decimal: str | None) -> tuple[Sequence[float], float, float | None]:
-        """Return the values, the seconds in each, and the Unix time of zero if they are dates."""
-        values = self.readings.settle(decimal)
-        if self._dated:
-            return values, 1.0, 0.0
+    def settle(
+        self, *favoured: str | None, like: Scale | None = None
+    ) -> tuple[Sequence[float], Scale]:
+        """Bare numbers are on the scale of the column that they are `like`, if there is one."""
+        values = self.readings.settle(*favoured)
+        if self.dated:
+            if not self._zoned and self._sheet.form.timezone is None:
+                self._assume("name no zone, and are taken as UTC", "timezone", "ZONE")
+            return values, Scale(1.0, 0.0)
         if self._unit == "excel":
-            return values, 86_400.0, -_EXCEL_DAYS_TO_1970 * 86_400.0
-        least, most = min(values), max(values)
-        serial = _EXCEL_2000_TO_2100[0] <= least and most < _EXCEL_2000_TO_2100[1]
-        if serial and self._unit is None:
-            setting = self._sheet.form.setting
-            doubt = (
-                f"times such as {least:.10g} may be seconds or a spreadsheet's serial dates. Say "
-                f"which with {setting('time-unit', 's')} or {setting('time-unit', 'excel')}"
-            )
-            if fold(self._place.heading) not in ("time", "t"):
-                raise self._sheet.error(self._sheet.header.line, doubt)
-            self.notes.append(f"{doubt}; they are taken as seconds")
+            return values, Scale(86_400.0, -_EXCEL_DAYS_TO_1970 * 86_400.0)
+        if like is not None and self._unit is None and self._is_bare:
+            return values, like
+        least = min(values)
         unit = self._unit or next((unit for unit, start in _EPOCH_UNITS if least >= start), "s")
-        return values, SECONDS_IN[unit], 0.0 if least * SECONDS_IN[unit] >= _EPOCH_FROM_S else None
+        is_epoch = least * SECONDS_IN[unit] >= _EPOCH_FROM_S
+        if self._unit is None and self._is_bare:
+            if _EXCEL_2000_TO_2100[0] <= least and max(values) < _EXCEL_2000_TO_2100[1]:
+                self._doubt_serial_dates(least)
+            else:
+                taken = f"have no unit, and are taken as {UNIT_NAMES[unit]}"
+                self._assume(taken + " since 1970" * is_epoch, "time-unit", "UNIT")
+        return values, Scale(SECONDS_IN[unit], 0.0 if is_epoch else None)
+
+    def _assume(self, what: str, setting: str, value: str) -> None:
+        self.assumptions.append(
+            f"the times under {quoted(self._place.heading)} {what}; "
+            f"{self._sheet.form.setting(setting, value)} names another"
+        )
+
+    def _doubt_serial_dates(self, least: float) -> None:
+        setting = self._sheet.form.setting
+        doubt = f"times such as {least:.10g} may be seconds or a spreadsheet's serial dates"
+        choice = f"which with {setting('time-unit', 's')} or {setting('time-unit', 'excel')}"
+        if fold(self._place.heading) not in ("time", "t"):
+            raise self._sheet.error(self._sheet.header.line, f"{doubt}. Say {choice}")
+        self.assumptions.append(f"{doubt}, and are taken as seconds; say {choice}")
+        self.notes.append(self.assumptions[-1])
 
     def _number(self, text: str, decimal: str) -> float:
         if ":" in text and (match := ELAPSED.fullmatch(text)):
@@ -94,7 +121,7 @@ class TimeColumn:
 
     def _elapsed(self, match: re.Match[str]) -> float:
         seconds = _hour(match[1], match[4]) * 3600 + int(match[2]) * 60 + _seconds(match[3])
-        if self._last_elapsed_s - seconds > 20 * 3600:
+        if self._in_order and self._last_elapsed_s - seconds > 20 * 3600:
             raise ValueError("seems to be on the next day: the times need their dates")
         self._last_elapsed_s = seconds
         return seconds
@@ -118,6 +145,13 @@ class TimeColumn:
                 "Write its offset after it, as in +02:00"
             )
         return moment.timestamp()
+
+
+def favoured_date_order(columns: Sequence[TimeColumn]) -> str | None:
+    """The one order, if there is one, in which all of a file's columns of dates can be read."""
+    standing = [set(column.readings.conventions) for column in columns if column.dated]
+    common = set.intersection(*standing) if standing else set()
+    return common.pop() if len(common) == 1 else None
 
 
 def _zone(name: str | None) -> tzinfo:

@@ -17,7 +17,7 @@ app = typer.Typer()
 @app.command()
 @with_trace_flags
 def fit(
-    trace: Annotated[Path, typer.Argument(metavar="TRACE", help="A CSV file of requests.")],
+    trace: Annotated[Path, typer.Argument(metavar="TRACE", help="A CSV or JSON log of requests.")],
     region: Annotated[
         str, typer.Option(metavar="NAME", help="The region that the table is for.")
     ] = "plant",

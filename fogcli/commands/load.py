@@ -174,6 +174,7 @@ def load(
         run, summary, climb = run_precisely(test())
     finally:
         _clear()
+    summary.notes += shape.trace.assumptions if shape.trace else ()
     if json:
         print_json(climb or summary)
     elif climb:

@@ -68,8 +68,10 @@ def simulate(
             study = simulate_demand(
                 chosen, runs=runs, seed=seed, duration_s=duration_s, progress=advance
             )
+    assumptions = requests.assumptions if requests else ()
     for line in study.summary.notes:
-        note(f"note: {line}")
+        if line not in assumptions:
+            note(f"note: {line}")
     if decisions:
         write_decisions(decisions, chosen, study.first_run)
     if report:
@@ -79,6 +81,6 @@ def simulate(
     if json:
         print_json(study.summary)
         return
-    print(*text.introduction(study), "", sep="\n")
+    print(*text.introduction(study), *(f"Note: {line}." for line in assumptions), "", sep="\n")
     print_table(text.HEADINGS, text.rows(study.summary), left=1)
     print("", *text.conclusions(study.summary), sep="\n")

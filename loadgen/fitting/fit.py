@@ -29,12 +29,15 @@ class Fit(Struct, frozen=True, kw_only=True, omit_defaults=True):
     residual_cv: float | None = None
     """That of the gaps, with the profile taken out."""
     holds: int | None = None
+    """Those that finished."""
+    unfinished: int | None = None
     mean_hold_s: float | None = None
     hold_cv: float | None = None
     deadlines_ms: tuple[float, ...] | None = None
     weights: tuple[float, ...] | None = None
     distribution: dict[str, str | float] | None = None
     deadline_distance: float | None = None
+    assumptions: tuple[str, ...] = ()
     warnings: list[str]
     toml: str
 
@@ -54,6 +57,7 @@ def fit_trace(
         rate_per_s=arrivals.rate_per_s,
         interarrival_cv=arrivals.interarrival_cv,
         warnings=list(_warnings(trace, arrivals)),
+        assumptions=trace.assumptions,
         toml="",
     )
     if len(arrivals.rates_per_s) > 1:
@@ -65,10 +69,7 @@ def fit_trace(
             window_start=None if start is None else datetime.fromtimestamp(int(start), UTC),
             residual_cv=arrivals.residual_cv,
         )
-    if len(holds_s := trace.holds_s[~np.isnan(trace.holds_s)]):
-        mean_s = float(holds_s.mean())
-        hold_cv = float(holds_s.std()) / mean_s if mean_s else 0.0
-        fit = replace(fit, holds=len(holds_s), mean_hold_s=mean_s, hold_cv=hold_cv)
+    fit = _with_holds(fit, trace)
     grouped = False
     if len(deadlines_ms := trace.deadlines_ms[~np.isnan(trace.deadlines_ms)]):
         deadlines = fit_deadlines(deadlines_ms, eta)
@@ -82,11 +83,26 @@ def fit_trace(
         )
     lines = (
         f"[regions.{region}.demand]",
+        *(line for each in trace.assumptions for line in comment(f"Note: {each}.")),
         *_rate_lines(fit, arrivals, region),
         *_hold_lines(fit),
         *_deadline_lines(fit, eta, grouped),
     )
     return replace(fit, toml="\n".join(lines) + "\n")
+
+
+def _with_holds(fit: Fit, trace: Trace) -> Fit:
+    """The mean is all the time held, over the holds that finished. That is the best estimate for
+    exponential holds of which some were cut off, and the plain mean if none was."""
+    holds_s = trace.holds_s[~np.isnan(trace.holds_s)]
+    unfinished = 0 if trace.unfinished is None else int(trace.unfinished.sum())
+    fit = replace(fit, unfinished=unfinished or None)
+    if not (finished := len(holds_s) - unfinished):
+        return fit
+    hold_cv = float(holds_s.std() / holds_s.mean()) if holds_s.any() else 0.0
+    return replace(
+        fit, holds=finished, mean_hold_s=float(holds_s.sum()) / finished, hold_cv=hold_cv
+    )
 
 
 def _warnings(trace: Trace, arrivals: Arrivals) -> Iterator[str]:
@@ -134,13 +150,18 @@ def _rate_lines(fit: Fit, arrivals: Arrivals, region: str) -> Iterator[str]:
 
 def _hold_lines(fit: Fit) -> Iterator[str]:
     if not fit.holds or fit.mean_hold_s is None or fit.hold_cv is None:
-        yield '# The trace has no holds. policy = "steady" needs one, such as mean_hold = "30m".'
+        lack = "No hold in the trace finished" if fit.unfinished else "The trace has no holds"
+        yield f'# {lack}. policy = "steady" needs one, such as mean_hold = "30m".'
         return
-    partial = " Leases that were still live are not among them, so the mean may be low."
-    yield from comment(
-        f"From {fit.holds:,} holds, +/- {1.96 * fit.hold_cv / math.sqrt(fit.holds):.1%}."
-        + partial * (fit.holds < fit.requests)
-    )
+    text = f"From {fit.holds:,} holds, +/- {1.96 * fit.hold_cv / math.sqrt(fit.holds):.1%}."
+    if fit.unfinished:
+        text += (
+            f" The time held by {fit.unfinished:,} unfinished ones is counted too. If some last "
+            "far longer than the log, the true mean is higher."
+        )
+    if absent := fit.requests - fit.holds - (fit.unfinished or 0):
+        text += f" {absent:,} requests have no hold; if any was still live, the mean is low."
+    yield from comment(text)
     yield f'mean_hold = "{format_duration(max(fit.mean_hold_s, 0.001))}"'
 
 

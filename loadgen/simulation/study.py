@@ -150,6 +150,7 @@ def _span_of(region: RegionConfig, duration_s: float | None) -> tuple[Span, floa
 
 def _trace_notes(region: RegionConfig, trace: Trace) -> Iterator[str]:
     requests = len(trace.times_s)
+    yield from trace.assumptions
     if drawn := int(np.isnan(trace.deadlines_ms).sum()):
         yield f"{drawn:,} of {requests:,} deadlines are drawn from the region's demand"
     if drawn := int(np.isnan(trace.holds_s).sum()):
