@@ -18,7 +18,8 @@ MQTT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 _MOST_IN_FLIGHT = 10_000
 """It keeps a packet id from coming round again (at 65,535) while in use."""
 _MQTT_NUMBERS = {
-    "keepalive_s": (1, 65_535),
+    # paho looks at the time once a second, which is too seldom for a shorter one.
+    "keepalive_s": (5, 65_535),
     "max_in_flight": (1, _MOST_IN_FLIGHT),
     "max_rate": (1, 1_000),
     "max_message_bytes": (1_024, 268_435_455),

@@ -25,6 +25,7 @@ from fogwire.servers import MqttServer
 from fogwire.topics import Address
 
 _ECHO_S = 2.0
+_TRY_AGAIN_S = 60.0
 _CROWDED, _REDELIVERY_S = 1_000, 1.5
 """When two subscriptions overfill its window, NATS sends the excess only after its `ack_wait`."""
 _LULL_S, _LULL_MESSAGES, _LONGEST_RESUMING_S = 0.25, 100, 5.0
@@ -109,18 +110,20 @@ class LastingLink(MqttLink):
         """On a connection of its own, which has no backlog, and which the server may close."""
         wanted = [mark_address(address) for address in self.terms.subscriptions]
         server = dataclasses.replace(self._server, client_id=self._id("check"))
-        heard: list[Address] = []
-        with contextlib.suppress(LinkError):
-            async with MqttLink(server, Terms(subscriptions=wanted)) as link:
-                heard = await link.echoes(_ECHO_S)
-        self._marked = heard
-        self._notify()
-        if heard != wanted and self.failure is None:
-            _log.warning(
-                "the service does not hear itself on %s: give it the rights to read and to write "
-                "there. Until then it cannot tell whether it is deaf",
-                " or ".join(server.topic(address) for address in wanted if address not in heard),
-            )
+        while self._marked != wanted:
+            heard: list[Address] = []
+            with contextlib.suppress(LinkError):
+                async with MqttLink(server, Terms(subscriptions=wanted)) as link:
+                    heard = await link.echoes(_ECHO_S)
+            if self._marked is None and heard != wanted and self.failure is None:
+                _log.warning(
+                    "the service does not hear itself on %s: give it the rights to read and to "
+                    "write there. Until then it cannot tell whether it is deaf",
+                    " or ".join(server.topic(each) for each in wanted if each not in heard),
+                )
+            self._marked = [each for each in wanted if each in heard + (self._marked or [])]
+            self._notify()
+            await asyncio.sleep(_TRY_AGAIN_S)
 
     async def _let_session_resume(self) -> None:
         """At first, a mark can overtake what was kept for the session while no one listened.

@@ -22,6 +22,7 @@ from fogwire.servers import MqttServer
 from fogwire.topics import Address, name_advice
 
 _SUBSCRIBE_S = 10
+_ECHO_STEP_S = 0.1
 _GOODBYE_S = 1
 
 
@@ -82,9 +83,11 @@ class MqttLink(Link):
         addresses = self.terms.subscriptions
         self._send_marks(addresses)
         number = self._marks.sent
-        with contextlib.suppress(LinkError, TimeoutError):
-            async with asyncio.timeout(timeout_s):
-                await self._until(lambda: not self._marks.missing(addresses, number))
+        # In steps, so that a pause of our own does not use the time up.
+        for _ in range(round(timeout_s / _ECHO_STEP_S)):
+            with contextlib.suppress(LinkError, TimeoutError):
+                async with asyncio.timeout(_ECHO_STEP_S):
+                    await self._until(lambda: not self._marks.missing(addresses, number))
         return [each for each in addresses if not self._marks.missing([each], number)]
 
     async def _settle(self) -> None:

@@ -29,6 +29,7 @@ def _short_seconds(monkeypatch):
 def _patient(monkeypatch):
     """A busy machine can hold a server up for nine of those short seconds."""
     monkeypatch.setattr("fogwire.mqtt.lasting._LOST_AFTER", 300)
+    monkeypatch.setattr("fogwire.mqtt.lasting._ECHO_S", 30)
 
 
 def address_of(server, **settings):
@@ -109,19 +110,20 @@ async def test_a_frozen_server_is_lost_whatever_the_keep_alive(private, monkeypa
 
 
 @pytest.mark.usefixtures("_patient")
+@pytest.mark.parametrize("keep_alives", [0, pytest.param(2, marks=pytest.mark.soak)])
 async def test_a_backlog_is_read_only_to_the_bound_and_the_link_outlasts_the_pause(
-    private, monkeypatch
+    private, monkeypatch, keep_alives
 ):
     monkeypatch.setattr("fogwire.link._MAX_UNREAD_BYTES", 1_000_000)
     mosquitto = private(Mosquitto())
-    server = MqttServer.from_url(mosquitto.url, {"FOGBROKER_MQTT_KEEPALIVE_S": "2"})
+    server = MqttServer.from_url(mosquitto.url, {"FOGBROKER_MQTT_KEEPALIVE_S": "5"})
     async with link_to(server, REGION):
         pass
     await send(server, [(REQUEST, b"x" * 60_000)] * 200)
     async with link_to(server, REGION) as link:
         await eventually_async(lambda: link._session.paused)
         pings = link._session.pings
-        await eventually_async(lambda: link._session.pings >= pings + 2 or link.failure)
+        await eventually_async(lambda: link._session.pings >= pings + keep_alives or link.failure)
         first = await take(link, 1)
         assert len(first) < 20
         assert len(first) + len(await take(link, 200 - len(first))) == 200

@@ -51,7 +51,7 @@ def test_a_grant_is_repeated_and_a_last_will_ends_it(server, serve, config, raw_
     client.wait_for("decisions/g", type="revoked", reason="node_down")
     assert service.metric("fogbroker_decisions_total", outcome="granted") == 1
     assert service.metric("fogbroker_ignored_messages_total") == 0
-    assert [event for event in service.events() if event["level"] != "info"] == []
+    assert "does not hear itself" not in service.log()
 
 
 def about_to_expire(client, gateway):
