@@ -1,18 +1,28 @@
 """How long a region goes unanswered, under load, when its owner among two replicas is lost."""
 
 import time
+from pathlib import Path
 from signal import SIGKILL, SIGSTOP, SIGTERM, Signals
 from statistics import median
 
 from benchmarks import driver
-from benchmarks.harness import IN_FLIGHT, REGION, report, scratch, service_for, write_config
+from benchmarks.harness import (
+    IN_FLIGHT,
+    REGION,
+    report,
+    resident_mb,
+    scratch,
+    service_for,
+    write_config,
+)
 from fogwire.servers import KafkaServer, MqttServer, Server
 from tests.servers.kafka import Kafka
 from tests.servers.mosquitto import Mosquitto
 from tests.servers.postgres import Postgres
 from tests.servers.service import Service
 
-LIMITS_S = {SIGTERM: 2, SIGKILL: 5, SIGSTOP: 15}
+TAKEOVER_AFTER_S = 3
+LIMITS_S = {SIGTERM: 1, SIGKILL: 1, SIGSTOP: TAKEOVER_AFTER_S + 1}
 RATE_PER_S = 500
 
 
@@ -25,8 +35,8 @@ def takeover() -> None:
         ):
             with (
                 postgres.database() as database,
-                service_for(config, server, database.url) as owner,
-                service_for(config, server, database.url) as standby,
+                _replica(config, server, database.url) as owner,
+                _replica(config, server, database.url) as standby,
             ):
                 # Enough that a successor has the most remembered answers to load.
                 rates = [
@@ -34,17 +44,29 @@ def takeover() -> None:
                 ]
                 rate = median(run.per_s for run in rates)
                 report(f"{server.transport}, on PostgreSQL: commands a second", f"{rate:,.0f}")
+                moves = sum(r.log().count("owning the region") for r in (owner, standby)) - 1
+                figure = f"{server.transport}: false takeovers at full load"
+                report(figure, str(moves), "none", moves == 0)
+                report(
+                    f"{server.transport}: the standby's memory", f"{resident_mb(standby):.0f} MB"
+                )
                 for signal, limit_s in LIMITS_S.items():
-                    gap_s = _longest_wait_s(server, owner, signal, limit_s + 2)
+                    gap_s = _longest_wait_s(server, owner, signal, limit_s + 3)
                     figure = f"{server.transport}: longest wait across a {signal.name}"
-                    report(figure, f"{gap_s:.1f} s", f"under {limit_s} s", gap_s < limit_s)
+                    report(figure, f"{gap_s:.2f} s", f"under {limit_s} s", gap_s < limit_s)
                     owner.kill()
                     owner.start()
                     owner, standby = standby, owner
 
 
+def _replica(config: Path, server: Server, state: str) -> Service:
+    replica = service_for(config, server, state)
+    replica.command += ["--takeover-after", f"{TAKEOVER_AFTER_S}s"]
+    return replica
+
+
 def _longest_wait_s(server: Server, owner: Service, signal: Signals, seconds: float) -> float:
-    strike_at: float | None = time.monotonic() + 1.5
+    strike_at: float | None = time.monotonic() + 2.5
 
     def strike_once() -> bool:
         nonlocal strike_at

@@ -50,6 +50,8 @@ class Database(ABC):
         self.journal_id = ""
         self.format = current_format()
         """A reader leaves an earlier format as it is, and `fetch` makes up the difference."""
+        self.openings = 0
+        """Rises whenever the connection is made anew, perhaps to another server."""
         self.held: set[str] = set()
         """The regions that no other process can own just now."""
 

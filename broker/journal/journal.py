@@ -2,16 +2,14 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from sys import intern
-from typing import Any
 
 import msgspec
 
+from broker.allocator.answers import MAX_ANSWERS
 from broker.allocator.records import (
     Announcement,
-    Answer,
     Estimate,
     Lease,
     NodeRecord,
@@ -26,6 +24,7 @@ from broker.journal.database import (
     NotOwnerError,
     Write,
 )
+from broker.journal.remembered import Remembered, most_answers
 from broker.journal.schema import (
     ANNOUNCEMENTS,
     CANCELLATIONS,
@@ -38,8 +37,8 @@ from broker.journal.schema import (
 )
 
 _SETTLE_S = 1.0
-_WHO = "transport, gateway, request_id"
-_TERMS = "deadline_ms, max_price, task_digest"
+_MOST_FOLLOWED = 2 * MAX_ANSWERS
+"""Bounds the memory that a replica spends on the regions of others."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +62,7 @@ class Journal:
         self._on_commit = on_commit
         self._waiting: list[tuple[Write, asyncio.Future[None]]] = []
         self._writer: asyncio.Task[None] | None = None
+        self._followed: dict[str, Remembered] = {}
 
     async def claim(self, region: str) -> Claim:
         """Start a new epoch, which shuts every earlier owner out, and read the region's state."""
@@ -87,6 +87,24 @@ class Journal:
         return Claim(
             past + 1, snapshot, msgspec.json.decode(positions), [OutboxRow(*row) for row in outbox]
         )
+
+    async def follow(self, regions: Collection[str]) -> None:
+        """Keep up with the regions that others own, so that a claim of one is quick."""
+        database, room, followed = self.database, _MOST_FOLLOWED, {}
+        for region, text in sorted(
+            await database.fetch("SELECT region, progress FROM fog_regions")
+        ):
+            progress = msgspec.json.decode(text, type=Progress)
+            # One that has just become ours stays until its claim.
+            wanted = region in (self._followed if region in database.held else regions)
+            if wanted and most_answers(progress) <= room:
+                room -= most_answers(progress)
+                followed[region] = progress
+        known = self._followed
+        self._followed = {r: known.get(r) or Remembered(database, r) for r in followed}
+        for region, progress in followed.items():
+            if remembered := self._followed.get(region):
+                await remembered.read_up_to(progress)
 
     async def confirm(self, region: str, epoch: int) -> None:
         """Raise `NotOwnerError` unless this epoch still owns the region."""
@@ -116,11 +134,12 @@ class Journal:
             (CANCELLATIONS, progress.endings_from),
         ):
             oldest = f"SELECT serial FROM {table.name} WHERE region = ? ORDER BY serial"
+            # With `serial IN`, PostgreSQL may read the page again for each row of a new table.
             statement = (
-                f"DELETE FROM {table.name} WHERE region = ? AND serial IN "
-                f"({oldest} LIMIT {PAGE_ROWS}) AND at < ? AND serial < ?"
+                f"DELETE FROM {table.name} WHERE region = ? AND at < ? AND serial < ? AND serial "
+                f"<= (SELECT max(serial) FROM ({oldest} LIMIT {PAGE_ROWS}) AS page)"
             )
-            while await self.database.execute(statement, region, region, before, remembered_from):
+            while await self.database.execute(statement, region, before, remembered_from, region):
                 pass
 
     async def latest_setup(self, region: str) -> Setup | None:
@@ -170,45 +189,15 @@ class Journal:
             await fetch(f"SELECT {table.columns} FROM {table.name} WHERE region = ?", region)
             for table in (ANNOUNCEMENTS, ESTIMATES)
         ]
-        declines = await self._answers(
-            f"SELECT serial, {_WHO}, reason, {_TERMS}, NULL, fallback, prefer FROM fog_declines",
-            region,
-            progress.declines_from,
-        )
-        endings = await self._answers(
-            f"SELECT end_serial, {_WHO}, end_reason, {_TERMS}, lease_id, NULL, prefer "
-            "FROM fog_leases",
-            region,
-            progress.endings_from,
-            order="end_serial",
-        )
-        endings += await self._answers(
-            f"SELECT serial, {_WHO}, 'cancelled' FROM fog_cancellations",
-            region,
-            progress.endings_from,
-        )
+        remembered = self._followed.pop(region, None) or Remembered(self.database, region)
+        await remembered.read_up_to(progress)
         return Snapshot(
             progress,
             await self.latest_setup(region),
             sorted((Lease(*row) for row in live), key=lambda lease: lease.serial),
             [NodeRecord(*row) for row in nodes],
-            declines,
-            sorted(endings, key=lambda answer: answer.serial),
+            list(remembered.declines),
+            list(remembered.endings),
             [Announcement(*row) for row in announcements],
             Estimate(*estimates[0]) if estimates else None,
         )
-
-    async def _answers(
-        self, select: str, region: str, first: int, order: str = "serial"
-    ) -> list[Answer]:
-        answers: list[Answer] = []
-        share: Any = intern
-        pages = self.database.scan(
-            f"{select} WHERE region = ?", region, order=order, after=first - 1
-        )
-        async for rows in pages:
-            answers += [
-                Answer(serial, share(transport), share(gateway), request_id, share(reason), *rest)
-                for serial, transport, gateway, request_id, reason, *rest in rows
-            ]
-        return answers

@@ -154,6 +154,7 @@ class PostgresDatabase(Database):
             self._absence = str(error)
             raise
         self._session = session
+        self.openings += 1
 
     async def close(self) -> None:
         session, self._session = self._session, None

@@ -1,6 +1,7 @@
 """The whole service in one process: its journal, its regions and its configuration."""
 
 import asyncio
+import contextlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from fogwire.link import Terms
 from fogwire.servers import Server
 
 _SHARE_EVERY_S = 0.1
+_FOLLOW_EVERY_S = 0.5
 _QUICK_OPEN_S = 2.0
 _REOPEN_AFTER_S = 0.4
 
@@ -125,6 +127,8 @@ class Service:
                     group.create_task(_try_credentials(server))
                 await self._start()
                 group.create_task(self._reload_on_change())
+                if self.journal.database.kind != "sqlite":
+                    group.create_task(self._follow_other_owners())
                 await self._share_regions()
         finally:
             self._serving = False
@@ -164,6 +168,12 @@ class Service:
                 self.health.failed(error)
                 await asyncio.sleep(_REOPEN_AFTER_S)
             await asyncio.sleep(_SHARE_EVERY_S)
+
+    async def _follow_other_owners(self) -> None:
+        while True:
+            await asyncio.sleep(_FOLLOW_EVERY_S)
+            with contextlib.suppress(JournalUnavailableError):
+                await self.journal.follow(self.regions.by_name)
 
     async def _reload_on_change(self) -> None:
         configuration = self.configuration

@@ -4,10 +4,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from broker.allocator import answers
 from broker.errors import BadInputError, RunFailedError
 from broker.journal.connect import database_at
 from broker.journal.database import PAGE_ROWS, JournalUnavailableError
+from broker.journal.journal import Journal
 from broker.journal.sharing import fair_owners
+from fogwire.messages import Cancel, Release
+from tests.broker.allocator.harness import IDLE_MS
+from tests.broker.journal.harness import RecordedHarness
 from tests.servers.waiting import eventually_async
 
 REGIONS = ["a", "b", "c", "d"]
@@ -97,3 +102,30 @@ async def test_a_page_of_a_table_without_statistics_is_read_from_its_index(postg
         )
     assert "Index Scan" in str(plan)
     assert "Sort" not in str(plan)
+
+
+@pytest.mark.parametrize("reconnects", [False, True])
+async def test_a_standby_that_has_followed_claims_what_a_newcomer_would(
+    postgres, monkeypatch, reconnects
+):
+    monkeypatch.setattr(answers, "MAX_ANSWERS", 12)
+    monkeypatch.setattr(answers, "KEPT_DECLINES", 4)
+    async with database_at(postgres.url, writable=True) as database:
+        standby = Journal(database)
+        async with database_at(postgres.url, writable=True) as first:
+            owner = await RecordedHarness.claim(first)
+            for turn in range(12):
+                owner.ask(Release(lease_id=owner.allocate().lease_id))
+                owner.allocate(IDLE_MS)
+                owner.ask(Cancel(request_id=f"never asked {turn}"))
+                await owner.commit()
+                if turn % 3 == 1:
+                    await standby.follow([owner.region])
+            if reconnects:
+                # As a server that was behind would have it.
+                await first.execute("DELETE FROM fog_declines")
+                await database.open()
+        await eventually_async(lambda: database.share_out([owner.region]))
+        followed = (await standby.claim(owner.region)).snapshot
+        assert followed == (await Journal(database).claim(owner.region)).snapshot
+        assert (len(followed.declines), len(followed.endings)) == (0 if reconnects else 4, 8)
