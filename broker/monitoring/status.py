@@ -59,7 +59,7 @@ def _region(region: Region) -> dict[str, Any]:
     elapsed_s = inventory.elapsed_s(state.wall)
     menu = inventory.stock.menu(elapsed_s) if inventory.stock else []
     return summary | {
-        "epoch": pipeline.epoch,
+        "epoch": pipeline.recorder.epoch,
         "transports": {
             transport: connection.ready for transport, connection in pipeline.connections.items()
         },

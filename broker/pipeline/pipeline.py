@@ -16,14 +16,12 @@ from broker.allocator.commands import Configure, Expire, Pause, Reload, Resync, 
 from broker.allocator.conditions import Conditions
 from broker.allocator.events import Ignored
 from broker.config.model import RegionConfig
-from broker.journal.batch import Batch, unpack
-from broker.journal.database import JournalUnavailableError
 from broker.journal.journal import Claim, Journal
-from broker.journal.retention import delete_old_leases
 from broker.pipeline.clock import Clock
 from broker.pipeline.connection import STALL_S, Connection, Connector
 from broker.pipeline.inbox import Arrived, CaughtUp, Inbox, Item, Opened
 from broker.pipeline.intake import Intake
+from broker.pipeline.recorder import Recorder
 from broker.pipeline.replanner import Replanner, first_plan
 from broker.pipeline.totals import Totals
 from broker.planning.planner import Planner
@@ -33,14 +31,8 @@ from fogwire.topics import ANY, TRANSPORTS, Address, Transport
 from policy import Plan
 
 _IDLE_S = 0.4
-_HEARTBEAT_S = 1.0
-"""While there are leases or timers, the time is recorded this often, so that a successor knows
-when they stopped, and a bill how far they were held."""
-_IDLE_HEARTBEAT_S = 5.0
 _NODES_PATIENCE_S = 3.0
 """Requests on another transport wait so long for the nodes' transport, and are then shed."""
-_RETRY_S = 0.25
-_PRUNE_EVERY_S = 30.0
 _FAREWELL_S = 0.5
 
 
@@ -80,9 +72,7 @@ class Pipeline:
         log: Any,
     ) -> None:
         self.region = configure.config.name
-        self.epoch = claim.epoch
         self.inbox = Inbox()
-        self.recording = True
         self._journal = shared.journal
         self._connectors = shared.connectors
         self._totals = totals
@@ -100,7 +90,8 @@ class Pipeline:
             for transport, connector in shared.connectors.items()
         }
         self._stepped_at = self._clock.now()
-        self._recorded = claim.snapshot.progress
+        outboxes = {transport: each.outbox for transport, each in self.connections.items()}
+        self.recorder = Recorder(shared.journal, self.region, claim, outboxes)
         self.allocator = Allocator(
             configure,
             self._stepped_at,
@@ -109,19 +100,13 @@ class Pipeline:
             conditions=conditions,
             lead_s=self._clock.lead_s,
         )
-        totals.revenue.take_over(claim.snapshot.leases, self._recorded.wall)
+        totals.revenue.take_over(claim.snapshot.leases, claim.snapshot.progress.wall)
         self.replanner = Replanner(
             shared.planner, conditions, lambda *new: self.inbox.put(shared.configure(*new)), log
         )
         self._nodes_reached_at = self._stepped_at
         self._misfit: str | None = None
-        self._positions = claim.positions
-        self._emptied: dict[Transport, int] = {}
         self._stopping = False
-        self._number = claim.outbox[-1].number if claim.outbox else 0
-        for row in claim.outbox:
-            if row.transport in self.connections:
-                self.connections[row.transport].outbox.post(row.number, unpack(row))
 
     def troubles(self) -> dict[Transport, str]:
         """Why each transport that is not ready cannot hear or answer."""
@@ -148,8 +133,8 @@ class Pipeline:
             tasks = [
                 group.create_task(connection.run()) for connection in self.connections.values()
             ]
-            tasks.append(group.create_task(self._prune()))
             state = self.allocator.state
+            tasks.append(group.create_task(self.recorder.keep_pruning(lambda: state.config)))
             tasks.append(group.create_task(self.replanner.run(state.config, state.inventory.plan)))
             while not self._stopping:
                 if self._must_wait():
@@ -193,14 +178,9 @@ class Pipeline:
         items = self._take_in(intake, items)
         self._watch_timers(intake, now)
         self._review(intake)
-        batch = Batch(self._number + 1, intake.events)
-        # A heartbeat that changes nothing needs no commit, and is harmless if it is read again.
-        opened = any(isinstance(item, Opened) for item in items)
-        changed = any(type(event) is not Ignored for event in intake.events)
-        if opened or changed or self._heartbeat_is_due(now):
-            await self._record(batch)
-        for transport, letters in batch.letters.items():
-            self.connections[transport].outbox.post(batch.number, letters)
+        if self._must_record(intake, items, now):
+            # The allocator is ahead of the journal now, so nothing else happens until this is in.
+            await self.recorder.commit(intake.events, self.allocator.progress())
         for item in items:
             if isinstance(item, Arrived):
                 item.link.acknowledge(item.deliveries)
@@ -234,6 +214,7 @@ class Pipeline:
 
     def _take_in(self, intake: Intake, items: list[Item]) -> list[Item]:
         """Return those of the items that the batch had room for."""
+        recorder = self.recorder
         for count, item in enumerate(items, 1):
             if isinstance(item, Reload | Configure):
                 intake.follow(item)
@@ -241,7 +222,7 @@ class Pipeline:
                 intake.follow(Expire(item.link.transport, item.as_of))
             elif isinstance(item, Opened):
                 # Replaced whole, which forgets the topics of an earlier prefix.
-                self._positions = dict(item.link.first_positions or self._positions)
+                recorder.positions = dict(item.link.first_positions or recorder.positions)
                 if item.link.transport == self.allocator.state.node_transport:
                     intake.follow(Resync())
             else:
@@ -250,7 +231,7 @@ class Pipeline:
                 if item.link.transport == "kafka":
                     prefix = self._connectors["kafka"].topic_prefix
                     for last in {d.address.channel: d for d in item.deliveries}.values():
-                        self._positions[last.address.topic("kafka", prefix)] = last.receipt + 1
+                        recorder.positions[last.address.topic("kafka", prefix)] = last.receipt + 1
                 if intake.full:
                     self.inbox.put_back([Arrived(item.link, rest), *items[count:]])
                     return items[:count]
@@ -265,48 +246,16 @@ class Pipeline:
             else:
                 intake.follow(Expire(transport, now))
 
-    def _newly_confirmed(self) -> dict[Transport, int]:
-        return {
-            transport: number
-            for transport, connection in self.connections.items()
-            if (number := connection.outbox.confirmed()) > self._emptied.get(transport, 0)
-        }
-
-    def _heartbeat_is_due(self, now: float) -> bool:
-        age_s = now - self._recorded.now
-        if self._stopping or age_s >= _IDLE_HEARTBEAT_S:
+    def _must_record(self, intake: Intake, items: list[Item], now: float) -> bool:
+        """A heartbeat that changes nothing needs no commit, and is harmless if it is read again."""
+        if self._stopping or any(type(event) is not Ignored for event in intake.events):
             return True
-        if age_s < _HEARTBEAT_S:
-            return False
         timers_run = any(self.allocator.next_due(t) < math.inf for t in TRANSPORTS)
-        return timers_run or bool(self.allocator.state.inventory.leases or self._newly_confirmed())
-
-    async def _record(self, batch: Batch) -> None:
-        """The allocator is ahead of the journal now, so nothing else happens until this is in."""
-        # A lease may date from when another transport was served. Its holder cannot be told.
-        for transport in batch.letters.keys() - self.connections.keys():
-            del batch.letters[transport]
-        confirmed = self._newly_confirmed()
-        progress = self.allocator.progress()
-        write = batch.as_write(self.region, self.epoch, progress, self._positions, confirmed)
-        while True:
-            try:
-                await self._journal.commit(write)
-                break
-            except JournalUnavailableError:
-                self.recording = False
-                await asyncio.sleep(_RETRY_S)
-        self.recording = True
-        self._number, self._recorded = batch.number, progress
-        self._emptied.update(confirmed)
+        busy = timers_run or bool(self.allocator.state.inventory.leases)
+        return self.recorder.is_due(now, busy=busy) or any(type(item) is Opened for item in items)
 
     async def _terms(self, transport: Transport) -> Terms:
-        while True:
-            try:
-                await self._journal.confirm(self.region, self.epoch)
-                break
-            except JournalUnavailableError:
-                await asyncio.sleep(_RETRY_S)
+        await self.recorder.confirm_ownership()
         region, state = self.region, self.allocator.state
         destinations = [Address(region, "decisions")]
         if transport == state.node_transport:
@@ -316,18 +265,8 @@ class Pipeline:
             subscriptions=[Address(region, "requests", ANY), Address(region, "status", ANY)],
             destinations=destinations,
             session=self.session(transport),
-            positions=dict(self._positions),
+            positions=dict(self.recorder.positions),
         )
-
-    async def _prune(self) -> None:
-        while True:
-            progress = self._recorded
-            before = progress.wall - self.allocator.state.config.keep_declines_s
-            with contextlib.suppress(JournalUnavailableError):
-                await self._journal.prune(self.region, before, progress)
-                if (keep_s := self.allocator.state.config.keep_leases_s) is not None:
-                    await delete_old_leases(self._journal.database, self.region, keep_s, progress)
-            await asyncio.sleep(_PRUNE_EVERY_S)
 
     async def _say_farewell(self) -> None:
         """Empty the outbox if that is quick, so that a successor has nothing to say twice."""

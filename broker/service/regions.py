@@ -113,7 +113,7 @@ async def _stop(region: Region, gently: bool = True) -> None:
     task = region.task
     if task is None:
         return
-    if gently and region.pipeline is not None and region.pipeline.recording:
+    if gently and region.pipeline is not None and region.pipeline.recorder.working:
         region.pipeline.stop()
         await asyncio.wait([task], timeout=_STOP_S)
     task.cancel()
