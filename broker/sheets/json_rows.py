@@ -7,9 +7,10 @@ from typing import Any, TextIO
 
 from broker.errors import BadInputError
 
-is_json = re.compile(r'\s*+(?:\[\s*+)?\{\s*+"').match
+_REMARK = r"(?://|#|```)[^\n]*+"
+is_json = re.compile(rf'(?:\s|{_REMARK})*+(?:\[\s*+)?\{{\s*+"').match
 # Files that were joined end to end may each have a byte-order mark, or brackets of their own.
-_BETWEEN_OBJECTS = re.compile(r"[\s,\[\]\ufeff\x1a\x1e]*+")
+_BETWEEN_OBJECTS = re.compile(rf"(?:[\s,\[\]\ufeff\x1a\x1e]|{_REMARK}(?:\n|\Z))*+")
 # Numbers stay text, so that they are read as those of any other table are.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 
@@ -25,9 +26,12 @@ def json_rows(
             text, start, more = text[start:] + chunk, 0, bool(chunk)
         gap = _BETWEEN_OBJECTS.match(text, start)
         assert gap is not None, "it matches nothing too"
-        line, start = line + gap[0].count("\n"), gap.end()
-        if more and len(text) - start < most_characters:
+        if more and gap[0] and len(text) - gap.end() < most_characters:
+            # The chunk may end inside a remark, so only whole lines are passed over.
+            passed = gap[0].rfind("\n") + 1 or len(gap[0])
+            line, start = line + gap[0].count("\n"), start + passed
             continue
+        line, start = line + gap[0].count("\n"), gap.end()
         if start == len(text):
             return
         try:

@@ -27,7 +27,7 @@ from broker.sheets.text import open_text, quoted
 MAX_LINE_CHARACTERS = 100_000
 _HEADER_WITHIN_LINES = 100
 _KEYS_WITHIN_OBJECTS = 1000
-_SNIFFED_CHARACTERS = 256
+_SNIFFED_CHARACTERS = 4096
 _MOST_LISTED = 500
 _REMARKS = ("# ", "```")
 
@@ -165,9 +165,11 @@ class Sheet:
             units: dict[str, Place] = {
                 name: replace(place, unit=fold(cells[place.index]))
                 for name, place in self.places.items()
-                if place.index < len(cells) and cells[place.index]
+                if place.index < len(cells) and fold(cells[place.index])
             }
-            if units and all(place.unit in SECONDS_IN for place in units.values()):
+            # A row of dashes, for "no unit" or as a rule under the header, is no row either.
+            is_ruled = not any(map(fold, cells))
+            if is_ruled or (units and all(place.unit in SECONDS_IN for place in units.values())):
                 self.places.update(units)
             else:
                 self._body = chain([(line, cells)], self._body)

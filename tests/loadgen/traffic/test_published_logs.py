@@ -49,6 +49,8 @@ PUBLISHED = {
     "a date beside clocks": "date,start,end\n2026-03-04,23:00,23:01:30\n2026-03-04,23:01,00:01",
     "clock durations": "time,Elapsed\n0,00:01:30\n60,0-01:00:00",
     "json lines": "".join(json.dumps(row) + "\r\n\n" for row in ROWS),
+    "json with remarks": "```json\n// {exported}\n" + "\n".join(map(json.dumps, ROWS)) + "\n```",
+    "a row of dashes": "time,duration\n,-\n0,90\n60,3600",
     "json array": json.dumps(ROWS),
     "indented json": "\ufeff" + json.dumps(ROWS, indent=2),
 }
