@@ -21,6 +21,7 @@ from broker.accounting.holding import Holding
 from broker.journal.database import Database, Row
 from broker.journal.history import Period, leases_live_at, recorded_regions, serials_of
 from broker.journal.retention import deletion_in
+from broker.journal.schema import IS_LIVE
 
 Status = Literal["final", "provisional", "incomplete"]
 
@@ -183,8 +184,8 @@ class Bill:
 
     async def _doubtful_leases(self, region: str, holding: Holding) -> int:
         rows = await self._database.fetch(
-            f"SELECT serial, {_COLUMNS} FROM fog_leases WHERE region = ? AND end_serial IS NULL",
-            region,
+            f"SELECT serial, {_COLUMNS} FROM fog_leases WHERE region = ? AND {IS_LIVE}",
+            *(region, region),
         )
         until_us = microseconds(self.period.until)
         return sum(

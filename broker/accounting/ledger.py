@@ -12,7 +12,7 @@ from broker.accounting.holding import Holding
 from broker.allocator.records import Lease
 from broker.journal.database import Database
 from broker.journal.history import Period, recorded_regions, serials_of, utc
-from broker.journal.schema import LEASES
+from broker.journal.schema import IS_LIVE, LEASES
 
 _BILLED_FIELDS = attrgetter(*BilledLease.__struct_fields__)
 
@@ -80,7 +80,7 @@ async def _leases(
 ) -> AsyncIterator[Lease]:
     select = f"SELECT serial, {LEASES.columns} FROM fog_leases WHERE region = ?"
     if only_live:
-        for row in sorted(await database.fetch(f"{select} AND end_serial IS NULL", region)):
+        for row in sorted(await database.fetch(f"{select} AND {IS_LIVE}", region, region)):
             yield Lease(*row[1:])
         return
     async for rows in database.scan(f"{select} AND serial <= ?", region, last, after=after):

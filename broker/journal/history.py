@@ -12,7 +12,15 @@ from broker.allocator.records import Change, Decline, Lease, Progress
 from broker.errors import BadInputError
 from broker.journal.database import PAGE_ROWS, Database, Row
 from broker.journal.retention import deletion_in
-from broker.journal.schema import CHANGES, DECLINES, LEASES, LONG_LEASE_SERIALS, Deletion, Table
+from broker.journal.schema import (
+    CHANGES,
+    DECLINES,
+    IS_LIVE,
+    LEASES,
+    LONG_LEASE_SERIALS,
+    Deletion,
+    Table,
+)
 
 
 @dataclass(frozen=True)
@@ -92,7 +100,7 @@ async def leases_live_at(database: Database, region: str, columns: str, serial: 
     rows: dict[int, Row] = {}
     # Live ones first: one that ends meanwhile is then found twice, rather than never.
     for condition, *parameters in (
-        ("end_serial IS NULL",),
+        (IS_LIVE, region),
         ("end_serial > ? AND end_serial <= ?", serial, serial + LONG_LEASE_SERIALS),
         (f"end_serial - serial > {LONG_LEASE_SERIALS} AND end_serial + 0 > ?", serial),
     ):

@@ -30,6 +30,7 @@ from broker.journal.schema import (
     CANCELLATIONS,
     DECLINES,
     ESTIMATES,
+    IS_LIVE,
     LEASES,
     NODES,
     OUTBOX,
@@ -181,8 +182,8 @@ class Journal:
     async def _snapshot(self, region: str, progress: Progress) -> Snapshot:
         fetch = self.database.fetch
         live = await fetch(
-            f"SELECT {LEASES.columns} FROM fog_leases WHERE region = ? AND end_serial IS NULL",
-            region,
+            f"SELECT {LEASES.columns} FROM fog_leases WHERE region = ? AND {IS_LIVE}",
+            *(region, region),
         )
         nodes = await fetch(f"SELECT {NODES.columns} FROM fog_nodes WHERE region = ?", region)
         announcements, estimates = [

@@ -212,6 +212,9 @@ ESTIMATES = Table("fog_estimates", Estimate, ("region",), ("body",))
 OUTBOX = Table("fog_outbox", OutboxRow, ("region", "transport", "number"))
 DELETIONS = Table("fog_deletions", Deletion, ("region",))
 
+IS_LIVE = "serial IN (SELECT serial FROM fog_leases WHERE region = ? AND end_serial IS NULL)"
+"""Asked plainly, SQLite would read all of the region's leases in place of the index."""
+
 RECORD_TABLES = (LEASES, DECLINES, CANCELLATIONS, CHANGES, NODES, ANNOUNCEMENTS, ESTIMATES, OUTBOX)
 NODE_TABLES = (NODES, ANNOUNCEMENTS)
 

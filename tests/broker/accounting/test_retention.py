@@ -3,10 +3,13 @@
 from broker.accounting.audit import audit
 from broker.accounting.ledger import Selection, ledger_rows
 from broker.journal import history, retention
+from broker.journal.connect import database_at
 from broker.journal.history import Resumption
 from broker.journal.retention import delete_old_leases
 from fogwire.messages import Draining, Release, Up
 from tests.broker.accounting.books import DAY, HOUR, JAN, STEADY, bill_of, hold, on_both, region
+from tests.fogwire.region import Served
+from tests.servers.waiting import eventually_async
 
 
 async def ten_days(database):
@@ -74,3 +77,22 @@ async def test_a_reader_that_deletion_overtakes_begins_again_after_it(database, 
     [(cut, resumption)] = [each for each in seen if isinstance(each[1], Resumption)]
     assert [lease.lease_id for lease in resumption.leases] == [plant.long.lease_id]
     assert [serial for serial, _ in seen] == [*range(1, 6), *range(cut, seen[-1][0] + 1)]
+
+
+async def test_the_service_deletes_by_its_keep_leases(tmp_path, mosquitto):
+    served = Served(tmp_path, mosquitto.url, settings='keep_leases = "1d"')
+    state = str(served.config.with_suffix(".db"))
+    async with database_at(state, writable=True) as database:
+        plant = await region(database, name=served.name)
+        for _ in range(2):
+            hold(plant, HOUR)
+            plant.wait(DAY)
+            plant.wait(DAY)
+        await plant.commit()
+
+    async def is_empty():
+        return await count(reader, "fog_leases") == 0
+
+    async with served, database_at(state, writable=False) as reader:
+        await eventually_async(is_empty)
+        assert (await audit(reader))[served.name].difference_count == 0
