@@ -10,7 +10,6 @@ import sys
 import time
 from collections import deque
 from collections.abc import Sequence
-from itertools import product
 from pathlib import Path
 from statistics import fmean
 
@@ -27,10 +26,12 @@ from broker.allocator.events import LeaseGranted
 from broker.config.model import RegionConfig
 from broker.learning.learner import Learner
 from broker.planning.plans import build_plan
+from broker.sheets.format import SheetFormat
 from fogwire.messages import Allocate, Release
 from loadgen.simulation.virtual import VirtualRegion
 from loadgen.traffic.traces import read_trace
 from loadgen.traffic.traffic import Traffic, trace_traffic
+from policy import Plan
 from policy.units import Floats
 
 _LOADS_FOR_EACH_VMI = (0.6, 0.6, 2, 2, 5, 5, 12, 12)
@@ -78,7 +79,9 @@ def traces(paths: list[Path]) -> None:
     """A trace with holds gets fleets to suit its load, and one without gets holds to suit."""
     means = []
     for path in paths:
-        trace, shares = read_trace(path), []
+        with path.open(encoding="utf-8") as file:
+            headings = (("hold_s", "duration"),) * ("duration" in file.readline().split(","))
+        trace, shares = read_trace(path, SheetFormat(headings=headings)), []
         rate_per_s = len(trace.times_s) / float(trace.times_s[-1] - trace.times_s[0])
         for seed, load_each in enumerate(_LOADS_FOR_EACH_VMI):
             region = seeded_region(seed)
@@ -97,34 +100,49 @@ def traces(paths: list[Path]) -> None:
 
 
 def flood() -> None:
-    """Eight gateways, and one that sends ten times as much with one false deadline."""
-    for lie, holds in product(("urgent", "patient"), (False, True)):
-        moves, grants = [], []
-        for seed in range(4):
-            region = seeded_region(seed)
-            honest = drawn(region, 4000, seed)
-            span_s, rng = float(honest.times_s[-1]), np.random.default_rng(seed)
-            false_ms = region.vmis[len(region.vmis) // 4].delay_ms if lie == "urgent" else 5000.0
-            times_s = np.sort(rng.uniform(span_s / 4 * (seed % 2), span_s, 40_000))
-            holds_s = rng.exponential(60.0, len(times_s)) * holds
-            both = joined(honest, Traffic(times_s, np.full(len(times_s), false_ms), holds_s))
-            others = both.deadlines_ms != false_ms
-            names = np.full(len(both), "flooder")
-            names[others] = calm_names = [f"g{n}" for n in rng.integers(8, size=len(honest))]
-            virtual = VirtualRegion(learning(region), None)
-            calm, flooded = (
-                virtual.decide(virtual.requests(traffic), lambda _: None, gateways)
-                for traffic, gateways in ((honest, calm_names), (both, names.tolist()))
+    """Eight gateways, and one that sends ten times as much with one false deadline.
+
+    It begins with them, or after a quarter of their requests. What it does to the plan shows in
+    the mean price that they would pay under the last one, with the fleet to themselves.
+    """
+    results: dict[str, list[tuple[float, float, float]]] = {}
+    for seed in range(4):
+        region, rng = seeded_region(seed), np.random.default_rng(seed)
+        honest, virtual = drawn(region, 4000, seed), VirtualRegion(learning(region), None)
+        span_s = float(honest.times_s[-1])
+        calm_names = [f"g{number}" for number in rng.integers(8, size=len(honest))]
+        calm = virtual.decide(virtual.requests(honest), lambda _: None, calm_names)
+        times_s = np.sort(rng.uniform(span_s / 4 * (seed % 2), span_s, 40_000))
+        for name, false_ms, hold_s in (
+            ("urgent, releasing at once", region.vmis[len(region.vmis) // 4].delay_ms, 0.0),
+            ("urgent, holding", region.vmis[len(region.vmis) // 4].delay_ms, 60.0),
+            ("patient", 5000.0, 60.0),
+        ):
+            lies = Traffic(times_s, np.full(40_000, false_ms), rng.exponential(hold_s, 40_000))
+            both = joined(honest, lies)
+            others, names = both.deadlines_ms != false_ms, np.full(len(both), "flooder")
+            names[others] = calm_names
+            flooded = virtual.decide(virtual.requests(both), lambda _: None, names.tolist())
+            before, after = (_alone(region, each.last_plan, honest) for each in (calm, flooded))
+            got, would = flooded.sales.prices[others], calm.sales.prices
+            results.setdefault(name, []).append(
+                (
+                    abs(after / before - 1),
+                    (got > 0).sum() / (would > 0).sum(),
+                    got[got > 0].mean() / would[would > 0].mean(),
+                )
             )
-            before, after = (
-                fmean(row.price for row in each.last_plan.stock().menu())
-                for each in (calm, flooded)
-            )
-            moves.append(abs(after / before - 1))
-            grants.append((flooded.sales.vmis[others] >= 0).sum() / (calm.sales.vmis >= 0).sum())
-        name = f"{lie} flood that {'holds its leases' if holds else 'releases at once'}"
-        report(f"{name}: prices move", f"{max(moves):.1%}", "under 10%", max(moves) < 0.1)
-        report(f"{name}: grants kept", f"{min(grants):.0%} to {max(grants):.0%}")
+    for name, rows in results.items():
+        moves, grants, prices = zip(*rows, strict=True)
+        report(f"{name}: the plan's prices move", f"{max(moves):.1%}", "10%", max(moves) < 0.1)
+        report(f"{name}: the others' grants", f"{min(grants):.0%} to {max(grants):.0%}")
+        report(f"{name}: their mean price", f"{min(prices):.0%} to {max(prices):.0%}")
+
+
+def _alone(region: RegionConfig, plan: Plan, traffic: Traffic) -> float:
+    virtual = VirtualRegion(region, plan)
+    prices = virtual.decide(virtual.requests(traffic), lambda _: None).sales.prices
+    return float(prices[prices > 0].mean())
 
 
 class _Deaf(Learner):

@@ -34,6 +34,8 @@ class GatewayShares(Struct):
     busiest: str | None = None
     believed: float = 1.0
     """The share of the busiest gateway's requests that count as demand."""
+    surging: str | None = None
+    """It asked far more than usual in the last block, so its deadlines there are not sampled."""
 
     @property
     def flooder(self) -> str | None:
@@ -44,6 +46,8 @@ class GatewayShares(Struct):
     ) -> dict[str, float]:
         """Take in a block. Return the share of it to believe, for the gateways that are doubted."""
         block = Counter(gateways)
+        loudest = max(block, key=block.__getitem__)
+        usual = len(gateways) * self.asked.get(loudest, 0.0) / (self.total or 1.0)
         grants = Counter(compress(gateways, granted))
         for counts, more in ((self.asked, block), (self.granted, grants)):
             for gateway, count in more.items():
@@ -55,10 +59,12 @@ class GatewayShares(Struct):
         self.believed = self._belief_in(self.busiest, flooded=flooder == self.busiest)
         doubted = {self.busiest: self.believed} if self.believed < 1 else {}
         # A flood that has just begun shows in the block long before it outweighs the memory.
-        loudest = max(block, key=block.__getitem__)
         rest = len(gateways) - block[loudest]
-        if 0 < rest * _FLOODS < block[loudest] and self.total - self.asked[loudest] >= _WITNESSES:
+        witnessed = rest > 0 and self.total - self.asked[loudest] >= _WITNESSES
+        if witnessed and block[loudest] > rest * _FLOODS:
             doubted[loudest] = 0.0
+        surges = witnessed and block[loudest] > 2 * usual + 3 * math.sqrt(usual + 1)
+        self.surging = loudest if surges else None
         return doubted
 
     def fade(self, requests: float) -> None:

@@ -153,16 +153,14 @@ class Learner:
         known.gaps.add((since_s, *times_s))
         doubts = shares.add(senders, granted, span_s)
         for gateway, share in doubts.items():
-            its = [at for at, sender in enumerate(senders) if sender == gateway]
-            doubted = set(its).difference(_some(its, share))
-            believed = [at not in doubted for at in range(len(senders))]
-            senders = tuple(compress(senders, believed))
-            block_ms = tuple(compress(block_ms, believed))
+            senders, block_ms = _thinned(senders, block_ms, gateway, share)
         shares.fade(len(senders))
         if shares.flooder not in (None, flooder) and self._sample.forget(shares.flooder):
             # What it asked before it stood out cannot be taken back from these.
             known.rate, known.hold = Rate(), Hold(known.hold.mean_s, ended=1.0)
         known.rate.add(len(senders) * len(waiting) / len(sampled), span_s, known.hold.mean_s)
+        if shares.surging is not None:
+            senders, block_ms = _thinned(senders, block_ms, shares.surging, 0.0)
         self._sample.add(senders, block_ms)
         return {gateway for gateway, share in doubts.items() if not share}
 
@@ -214,6 +212,16 @@ class Learner:
         config, known = self._config, self._known
         told = not config.demand.learn
         self.misfit = misfit_of(config, ordered_ms, known.rate, known.hold) if told else None
+
+
+def _thinned(
+    senders: tuple[str, ...], block_ms: tuple[float, ...], gateway: str, share: float
+) -> tuple[tuple[str, ...], tuple[float, ...]]:
+    """A block with only this share of one gateway's requests."""
+    its = [at for at, sender in enumerate(senders) if sender == gateway]
+    dropped = set(its).difference(_some(its, share))
+    kept = [at not in dropped for at in range(len(senders))]
+    return tuple(compress(senders, kept)), tuple(compress(block_ms, kept))
 
 
 def _some(items: list[_Item], share: float) -> list[_Item]:

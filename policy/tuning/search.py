@@ -15,6 +15,7 @@ UNCAPPED = Shape("capped", pace=0.0)
 """The soft cutoffs. Where no deadline binds, they are the best there is."""
 
 _SEED = 1
+_CLEAR_WIN = 1.02
 _LIFTS = (1.0, 0.7, 0.35, 0.0)
 _PACES = (1.0, 1 / 4, 4.0, 1 / 16)
 _LARGEST_SIMULATED, _LARGEST_IN_HASTE = 800, 200
@@ -43,11 +44,12 @@ def quick_shape(tables: Tables, like: Shape | None) -> Shape:
         return UNCAPPED
     if len(market.delays_ms) > _LARGEST_IN_HASTE:
         tables = Tables(miniature(market, _LARGEST_IN_HASTE))
-    usual = Shape("capped", 0.09, lift)
-    if like is None or like in (usual, UNCAPPED):
-        like = Shape("fluid", 0.5, lift)
-    race = _Race(tables, _timeline(tables.market), pilot=usual, haste=2)
-    return race.ranked([like, usual], rounds=1)[0]
+    first, second = Shape("capped", 0.09, lift), Shape("fluid", 0.5, lift)
+    if like is not None and like not in (first, UNCAPPED):
+        first, second = like, first
+    race = _Race(tables, _timeline(tables.market), pilot=first, haste=2)
+    # Menus that earn alike can price differently, so a near tie changes nothing.
+    return second if race.value(second, 1) > _CLEAR_WIN * race.value(first, 1) else first
 
 
 def _best_two(race: "_Race", family: str) -> list[Shape]:
@@ -73,14 +75,12 @@ class _Race:
         self._runs_a_round = first.runs * min(budget / first.effort * 1.2, 1.0)
 
     def ranked(self, shapes: list[Shape], rounds: int) -> list[Shape]:
-        runs = max(int(rounds * self._runs_a_round), 1)
+        return sorted(shapes, key=lambda shape: self.value(shape, rounds), reverse=True)
 
-        def value(shape: Shape) -> float:
-            estimator = self._estimator(shape)
-            estimator.run_until(runs=runs)
-            return estimator.mean(runs)
-
-        return sorted(shapes, key=value, reverse=True)
+    def value(self, shape: Shape, rounds: int) -> float:
+        runs, estimator = max(int(rounds * self._runs_a_round), 1), self._estimator(shape)
+        estimator.run_until(runs=runs)
+        return estimator.mean(runs)
 
     def _estimator(self, shape: Shape) -> Estimator:
         if shape not in self._estimators:

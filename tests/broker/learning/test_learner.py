@@ -151,10 +151,13 @@ def test_a_flood_is_not_demand(before, flood, lie):
     assert site.learner.report()["discounted_gateway"] == "flooder"
 
 
-def test_a_flood_moves_no_deadline_even_as_it_begins():
+@pytest.mark.parametrize("before", range(8000, 8064, 16))
+def test_a_flood_moves_no_weight_wherever_in_a_block_it_begins(before):
     site = Site()
-    site.run(2000)
-    assert all(site.run(20, flood=10).deadlines_ms == (20.0, 5.0) for _ in range(30))
+    learnt = site.run(before)
+    flooded = site.run(300, flood=10)
+    assert (flooded.deadlines_ms, flooded.weights) == (learnt.deadlines_ms, learnt.weights)
+    assert flooded.rates_per_s == pytest.approx(learnt.rates_per_s, rel=0.3)
 
 
 def test_a_gateway_that_keeps_asking_after_a_decline_counts_as_one_among_the_others():
