@@ -9,13 +9,14 @@ PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -n logical --maxprocesses 4 --dist load
 COMPILE = $(BIN)/uv pip compile --quiet --universal --generate-hashes --python-version 3.11 \
 	--custom-compile-command "make lock" $(ARGS)
 
-.PHONY: help install dev demo quick test lint bench lock
+.PHONY: help install dev demo quick test soak lint bench lock
 
 help:
 	@echo "make demo     install into $(VENV), and run a live fleet for about 20 seconds"
 	@echo "make install  only install: the command is $(BIN)/fogbroker"
 	@echo "make quick    run the tests that need no outside server, in about a minute"
 	@echo "make test     run the tests; one that lacks its server says what to install"
+	@echo "make soak     run the long tests: kills, slow servers, the simulation and fuzzing"
 	@echo "make lint     check style, types and the direction of imports"
 	@echo "make bench    run the benchmarks"
 	@echo "make lock     bring requirements/ up to date with pyproject.toml"
@@ -32,6 +33,10 @@ quick: dev
 
 test: dev
 	$(PYTEST) $(ARGS)
+
+# One test at a time: several start Java servers, and some check how soon a fault is noticed.
+soak: dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest --soak -m soak -ra $(ARGS)
 
 lint: dev
 	$(BIN)/ruff check
