@@ -58,14 +58,21 @@ class GatewayShares(Struct):
         self.alone_s = self.alone_s + span_s if block[self.busiest] == len(gateways) else 0.0
         self.believed = self._belief_in(self.busiest, flooded=flooder == self.busiest)
         doubted = {self.busiest: self.believed} if self.believed < 1 else {}
-        # A flood that has just begun shows in the block long before it outweighs the memory.
-        rest = len(gateways) - block[loudest]
-        witnessed = rest > 0 and self.total - self.asked[loudest] >= _WITNESSES
-        if witnessed and block[loudest] > rest * _FLOODS:
-            doubted[loudest] = 0.0
-        surges = witnessed and block[loudest] > 2 * usual + 3 * math.sqrt(usual + 1)
-        self.surging = loudest if surges else None
-        return doubted
+        return doubted | self._doubts_of_surge(loudest, block[loudest], len(gateways), usual)
+
+    def _doubts_of_surge(self, gateway: str, asked: int, of: int, usual: float) -> dict[str, float]:
+        """A flood that has just begun shows in a block long before it outweighs the memory."""
+        rest, surged, self.surging = of - asked, self.surging == gateway, None
+        if not rest or self.total - self.asked[gateway] < _WITNESSES or self.flooder == gateway:
+            return {}
+        if asked <= rest * (_STILL_FLOODS if surged else _FLOODS):
+            allowed = 2 * usual + 3 * math.sqrt(usual + 1)
+            if asked <= allowed:
+                return {}
+            self.surging = gateway
+            return {gateway: allowed / asked}
+        self.surging = gateway
+        return {gateway: 0.0}
 
     def fade(self, requests: float) -> None:
         kept = math.exp(-requests / _MEMORY)

@@ -157,13 +157,17 @@ def test_a_flood_moves_no_weight_wherever_in_a_block_it_begins(before):
     learnt = site.run(before)
     flooded = site.run(300, flood=10)
     assert (flooded.deadlines_ms, flooded.weights) == (learnt.deadlines_ms, learnt.weights)
-    assert flooded.rates_per_s == pytest.approx(learnt.rates_per_s, rel=0.3)
+    assert flooded.rates_per_s == pytest.approx(learnt.rates_per_s, rel=0.1)
 
 
 def test_a_gateway_that_keeps_asking_after_a_decline_counts_as_one_among_the_others():
     demand = Site().run(4000, flood=2, lie=5000.0)
     assert demand.deadlines_ms[0] == 5000
     assert demand.weights[0] < 0.2
+
+
+def test_an_honest_gateway_with_most_of_the_traffic_counts_nearly_in_full():
+    assert_is_the_truth(Site().run(6000, names=["hub"] * 16 + EIGHT))
 
 
 def test_a_site_whose_traffic_moves_to_one_gateway_goes_on_learning():
