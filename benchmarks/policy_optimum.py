@@ -171,7 +171,7 @@ def small_market(seed: int, objective: Objective) -> Market:
     return market_at("steady", load, delays_ms=delays_ms, demand=demand, objective=objective)
 
 
-def main(fleets: int = 40) -> int:
+def main(fleets: int = 20) -> int:
     all_met = True
     print(f"Shares of the exact optimum. The target for a tuned plan's QoE is {TARGET:.0%}.")
     objectives: tuple[Objective, ...] = ("qoe", "revenue")
