@@ -1,14 +1,19 @@
 """Each setting for a managed service, against a server that enforces the limit behind it."""
 
+import asyncio
+
 import pytest
 
+from fogwire import Gateway, Node
 from fogwire.connect import link_to
 from fogwire.errors import LinkError, LinkRefusedError
 from fogwire.link import Terms
 from fogwire.servers import MqttServer
 from fogwire.topics import ANY, Address
+from tests.fogwire.region import GRANTED_MS, Served
 from tests.fogwire.test_links import take
 from tests.servers.aedes import Aedes
+from tests.servers.waiting import eventually_async
 
 ADDRESS = Address("plant", "decisions", "g")
 LISTENING = Terms(subscriptions=[ADDRESS], will=(Address("plant", "status", "n"), b"down"))
@@ -77,3 +82,25 @@ async def test_each_connection_of_a_region_begins_with_the_client_id(private):
         await link.catch_up()
         await exchange(server)
         assert (other.failure, aedes.broken_limits()) == (None, [])
+
+
+@pytest.mark.soak
+async def test_a_region_serves_within_all_the_limits_at_once(private, authority, tmp_path):
+    limits = {"client_ids": "^site", "keepalive_s": 30, "will": False, "levels": 8}
+    limits |= {"in_flight": 16, "rate": 100, "message_bytes": 128_000, "alpn": "mqtt"}
+    aedes = private(Aedes(tls=authority, **limits))
+    variables = {"CA_FILE": authority.ca_file, "ALPN": "mqtt", "KEEPALIVE_S": 30, "WILL": "no"}
+    variables |= {"MAX_IN_FLIGHT": 16, "MAX_RATE": 60, "CLIENT_ID": "site-*"}
+    server = settings(
+        aedes, TOPIC_PREFIX="a/b/c/d/e", **{f"MQTT_{k}": v for k, v in variables.items()}
+    )
+    async with (
+        Served(tmp_path, server) as region,
+        Node(server, region.name, "edge-1") as node,
+        Gateway(server, region.name, "g", timeout_s=60) as gateway,
+    ):
+        for _ in range(3):
+            assert all(await asyncio.gather(*(gateway.quote(GRANTED_MS) for _ in range(20))))
+        async with gateway.lease(GRANTED_MS) as lease:
+            await eventually_async(lambda: lease.lease_id in node.leases)
+    assert aedes.broken_limits() == []
