@@ -1,6 +1,8 @@
 """A market's policy, computed ahead."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from math import isclose
 from statistics import fmean
 from typing import Any
 
@@ -12,7 +14,11 @@ from policy.menus.market_tables import Tables
 from policy.menus.pricing import Stock
 from policy.outages import share_in_service
 from policy.tuning.forecast import HOUR_S, Forecast, Forecaster
-from policy.tuning.search import best_shape, quick_shape
+from policy.tuning.search import UNCAPPED, best_shape, miniature, quick_shape
+
+_LARGEST_FORECAST_IN_HASTE = 1_000
+_NEAR = 0.02
+"""Markets whose size, load and worth differ by less than this share can use one tuning."""
 
 
 class Plan:
@@ -43,16 +49,41 @@ class Plan:
         tables, shape = Tables(market), None
         if market.deadlines == "hard":
             shape = quick_shape(tables, _read(market, like)[0] if like and "pace" in like else None)
-        forecaster = Forecaster(tables, shape, "revenue", brief=True)
-        forecast = forecaster.forecast()
+        sample, times = tables, 1.0
+        if shape not in (None, UNCAPPED) and len(market.delays_ms) > _LARGEST_FORECAST_IN_HASTE:
+            sample = Tables(miniature(market, _LARGEST_FORECAST_IN_HASTE))
+            times = len(market.delays_ms) / _LARGEST_FORECAST_IN_HASTE
+        forecaster = Forecaster(sample, shape, "revenue", brief=True)
+        forecast = forecaster.forecast().times(times)
         plan = cls.__new__(cls)
         plan._adopt(tables, shape, forecast, tuned=shape is None and not forecaster.simulated)
+        return plan
+
+    def adjusted(self, market: Market) -> "Plan | None":
+        """This plan's tuning on new tables, with no simulation. None unless the market is near.
+
+        It must be near the one that the tuning was found for, so that small steps do not add up.
+        """
+        own = self.market
+        moved = {name: getattr(own, name) for name in ("delays_ms", "demand", "rates_per_s")}
+        if own.policy != "steady" or self._shape is None or len(own.loads) != len(market.loads):
+            return None
+        if replace(market, **moved) != own:
+            return None
+        found_for, before, now = _measures(self._found_for), _measures(own), _measures(market)
+        if not all(isclose(*pair, rel_tol=_NEAR) for pair in zip(found_for, now, strict=True)):
+            return None
+        plan = Plan.__new__(Plan)
+        forecast = self._forecast.times(now[0] / before[0] if before[0] else 1.0)
+        plan._adopt(Tables(market), self._shape, forecast, tuned=self.tuned)
+        plan._found_for = self._found_for
         return plan
 
     def _adopt(
         self, tables: Tables, shape: Shape | None, forecast: Forecast, *, tuned: bool
     ) -> None:
         self.market = tables.market
+        self._found_for = tables.market
         self.tuned = tuned
         self._tables, self._shape, self._forecast = tables, shape, forecast
         if shape is not None and shape.family == "fluid":
@@ -128,6 +159,11 @@ class Plan:
             )
             most = per_hold * HOUR_S / hold_s
         return market.price_scale * most
+
+
+def _measures(market: Market) -> list[float]:
+    """What a tuning depends on. The first is the market's worth."""
+    return [fluid_qoe(market, market.mean_load), len(market.delays_ms), *market.loads]
 
 
 def _read(market: Market, tuning: Mapping[str, Any]) -> tuple[Shape | None, Forecast]:

@@ -7,6 +7,7 @@ from broker.allocator import leases
 from broker.allocator.events import Ignored, NodeForgotten
 from broker.allocator.records import FORGOTTEN, NodeRecord
 from broker.allocator.state import State
+from broker.config.fleet import whole_delay_ms
 from broker.errors import BadInputError
 from fogwire.messages import Draining, Up
 
@@ -57,15 +58,19 @@ def settle(state: State, node: str, *, relisted: bool = False) -> None:
 
 def hold_to_measurements(state: State, node: str) -> bool:
     """Withdraw each VMI that is gone or slower than the plan has it. Say whether that changed."""
-    measured_ms, inventory = state.conditions.fleet.measured_ms(node), state.inventory
+    read_ms, inventory = state.conditions.fleet.unrounded_ms(node), state.inventory
     for lease in list(inventory.by_node.get(node, {}).values()):
-        if lease.delay_ms <= lease.deadline_ms < measured_ms.get(lease.vmi, 0.0):
-            leases.degrade(state, lease, measured_ms[lease.vmi])
+        if lease.delay_ms <= lease.deadline_ms < whole_delay_ms(read_ms.get(lease.vmi, 0.0)):
+            leases.degrade(state, lease, whole_delay_ms(read_ms[lease.vmi]))
     planned = inventory.config.vmis
     names = [
         name
         for name, index in inventory.fleet.get(node, {}).items()
-        if name not in measured_ms or measured_ms[name] > planned[index].delay_ms
+        if (delay_ms := read_ms.get(name)) is None
+        or (
+            delay_ms > (planned_ms := planned[index].delay_ms)
+            and whole_delay_ms(delay_ms) > planned_ms
+        )
     ]
     withdrawn = msgspec.json.encode(sorted(names)).decode() if names else None
     if withdrawn == state.nodes[node].withdrawn:

@@ -11,7 +11,7 @@ import msgspec
 from msgspec import Struct
 
 from broker.allocator.records import Announcement
-from broker.config.fleet import check_name, check_vmi, whole_delay_ms
+from broker.config.fleet import MAX_DELAY_MS, MIN_DELAY_MS, check_name, check_vmi, whole_delay_ms
 from broker.config.model import MAX_VMIS, RegionConfig, Vmi, fastest_first
 from broker.errors import BadInputError
 from broker.sheets.text import quoted
@@ -86,11 +86,15 @@ class Fleet:
 
     def measured_ms(self, node: str) -> dict[str, float]:
         """The whole delay of each of the node's VMIs, as last read."""
+        return {name: whole_delay_ms(each) for name, each in self.unrounded_ms(node).items()}
+
+    def unrounded_ms(self, node: str) -> dict[str, float]:
+        """The same but for rounding, which is too slow to do for each VMI of each heartbeat."""
         if node not in self._nodes:
             return {name: vmi.delay_ms for name, vmi in self.configured.get(node, {}).items()}
         recorded, other_ms = self._nodes[node].recorded, self._written.other_delay_ms
         return {
-            name: whole_delay_ms(recorded.rtt_ms, vmi.processing_ms, other_ms)
+            name: recorded.rtt_ms + vmi.processing_ms + other_ms
             for name, vmi in self._listed(node, recorded.vmis).items()
         }
 
@@ -119,7 +123,8 @@ class Fleet:
         for name, vmi in listed.items():
             try:
                 delay_ms = rtt_ms + vmi.processing_ms + self._written.other_delay_ms
-                check_vmi(name, delay_ms, vmi.address)
+                if relisted or not MIN_DELAY_MS <= delay_ms <= MAX_DELAY_MS:
+                    check_vmi(name, delay_ms, vmi.address)
             except BadInputError as error:
                 raise BadInputError(f"VMI {quoted(name)}: {error}") from None
         self._nodes.setdefault(node, _Node(last)).recorded = _Recorded(

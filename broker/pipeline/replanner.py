@@ -1,7 +1,8 @@
 """Keeps a region's plan up with its conditions, while the region goes on answering.
 
 Changes that come during a build wait for the next one, together. A quick plan comes first, and
-the tuned one follows once the conditions have been still for a while.
+the tuned one follows once the conditions have been still for a while. A change that is
+small enough to keep the tuning does not count.
 """
 
 import asyncio
@@ -18,6 +19,8 @@ from policy import Plan
 _CALM_S = 10.0
 _REST = 3
 """After a build it rests this many times as long, which leaves most of the core to decisions."""
+_REST_S_A_VMI = 0.0003
+"""Recording a plan and putting it in force cost more in a larger fleet, however it was built."""
 
 
 async def first_plan(planner: Planner, config: RegionConfig, recorded: Setup | None) -> Plan | None:
@@ -45,6 +48,8 @@ class Replanner:
         self._log = log
         self._seen = conditions.changes
         self._changed = asyncio.Event()
+        self._tuned: tuple[RegionConfig, Plan] | None = None
+        """What a search has found, until it is handed over."""
 
     def look(self) -> None:
         """Call this whenever the conditions may have changed."""
@@ -55,44 +60,47 @@ class Replanner:
     async def run(self, config: RegionConfig, plan: Plan | None) -> None:
         """Begin with what is in force."""
         loop = asyncio.get_running_loop()
-        while True:
-            if plan is not None and not plan.tuned and (tuned := await self._tune(config)):
-                plan = tuned
-                self._hand_over(config, plan)
-            await self._changed.wait()
-            self._changed.clear()
-            began, wanted = loop.time(), self._conditions.wanted()
-            if wanted == config:
-                self.error = None
-                continue
-            try:
-                like = plan.tuning if plan else None
-                plan = await self._planner.quick(wanted, like) if wanted.vmis else None
-            except BadInputError as error:
-                self._fail(error)
-            else:
-                config, self.error = wanted, None
-                self._hand_over(config, plan)
-            await asyncio.sleep(_REST * (loop.time() - began))
-
-    async def _tune(self, config: RegionConfig) -> Plan | None:
-        """Give up as soon as the conditions change."""
-
-        async def search() -> Plan | None:
-            await asyncio.sleep(_CALM_S)
-            try:
-                return (await self._planner.tuned([config]))[0]
-            except (BadInputError, RunFailedError) as error:
-                self._fail(error)
-                return None
-
         async with asyncio.TaskGroup() as group:
-            searching = group.create_task(search())
-            changing = group.create_task(self._changed.wait())
-            await asyncio.wait([searching, changing], return_when=asyncio.FIRST_COMPLETED)
-            searching.cancel()
-            changing.cancel()
-        return None if searching.cancelled() else searching.result()
+            search: asyncio.Task[None] | None = None
+            while True:
+                if search is None and plan is not None and not plan.tuned:
+                    search = group.create_task(self._tune(config))
+                await self._changed.wait()
+                self._changed.clear()
+                if self._tuned is not None:
+                    (found_for, found), self._tuned, search = self._tuned, None, None
+                    same = found_for.plan_key() == config.plan_key()
+                    if tuned := found if same else await self._planner.adjusted(config, found):
+                        plan = tuned
+                        self._hand_over(config, plan)
+                began, wanted = loop.time(), self._conditions.wanted()
+                if wanted == config:
+                    self.error = None
+                    continue
+                try:
+                    new = await self._planner.adjusted(wanted, plan)
+                    if new is None and search is not None:
+                        search.cancel()
+                        search = self._tuned = None
+                    if new is None and wanted.vmis:
+                        new = await self._planner.quick(wanted, plan.tuning if plan else None)
+                except BadInputError as error:
+                    self._fail(error)
+                else:
+                    config, plan, self.error = wanted, new, None
+                    self._hand_over(config, plan)
+                await asyncio.sleep(
+                    _REST * (loop.time() - began) + _REST_S_A_VMI * len(wanted.vmis)
+                )
+
+    async def _tune(self, config: RegionConfig) -> None:
+        await asyncio.sleep(_CALM_S)
+        try:
+            self._tuned = config, (await self._planner.tuned([config]))[0]
+        except (BadInputError, RunFailedError) as error:
+            self._fail(error)
+        else:
+            self._changed.set()
 
     def _fail(self, error: Exception) -> None:
         if self.error != str(error):

@@ -6,6 +6,8 @@ from broker.allocator.records import Lease
 from broker.allocator.state import State
 
 _SHARE_EVERY_S = 1.0
+_SHARE_S_A_VMI = 0.0005
+"""Working the share out takes longer in a large fleet, so it is done less often there."""
 
 
 class Revenue:
@@ -54,7 +56,8 @@ class Revenue:
         plan, start, billing = inventory.plan, inventory.window_start, inventory.config.billing
         if plan is None or not any(in_service := inventory.in_service):
             return
-        if in_service is not self._share_of and abs(until - self._share_at) > _SHARE_EVERY_S:
+        every_s = max(_SHARE_EVERY_S, _SHARE_S_A_VMI * len(in_service))
+        if in_service is not self._share_of and abs(until - self._share_at) > every_s:
             self._share = plan.share_in_service(in_service)
             self._share_of, self._share_at = in_service, until
         expected = plan.expected_revenue_between(since - start, until - start) * self._share

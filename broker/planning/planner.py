@@ -5,15 +5,17 @@ import concurrent.futures
 import threading
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 from broker.config.model import RegionConfig
 from broker.planning.builder import build_apart
-from broker.planning.plans import build_plan, build_quick_plan
+from broker.planning.plans import adjust_plan, build_plan, build_quick_plan
 from policy import Plan
 
 Tuning = Mapping[str, Any]
+
+_Built = TypeVar("_Built")
 
 
 class Planner:
@@ -34,6 +36,13 @@ class Planner:
         async with self._building:
             plan = self.known(config) or await self._build(partial(build_quick_plan, config, like))
             return self._plans.setdefault(config.plan_key(), plan)
+
+    async def adjusted(self, config: RegionConfig, plan: Plan | None) -> Plan | None:
+        """An open fleet's delays are never still, so a small change of them keeps the tuning."""
+        if plan is None or not (config.open_fleet and config.vmis):
+            return None
+        async with self._building:
+            return await self._build(partial(adjust_plan, config, plan))
 
     async def recorded(self, config: RegionConfig, tuning: Tuning) -> Plan:
         """The plan that had this tuning, unless that was a quick one and a better is at hand."""
@@ -61,9 +70,9 @@ class Planner:
     async def _search(self, configs: list[RegionConfig]) -> list[Plan]:
         return await build_apart(configs)
 
-    async def _build(self, build: Callable[[], Plan]) -> Plan:
+    async def _build(self, build: Callable[[], _Built]) -> _Built:
         """In a thread that, unlike an executor's, does not hold up the process's exit."""
-        built: concurrent.futures.Future[Plan] = concurrent.futures.Future()
+        built: concurrent.futures.Future[_Built] = concurrent.futures.Future()
         built.set_running_or_notify_cancel()
 
         def run() -> None:

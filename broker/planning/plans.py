@@ -22,6 +22,12 @@ def build_quick_plan(region: RegionConfig, like: Mapping[str, Any] | None = None
         return Plan.quick(market_of(region), like)
 
 
+def adjust_plan(region: RegionConfig, plan: Plan) -> Plan | None:
+    """The plan's tuning on the region's tables, if its market is nearly the plan's."""
+    with _naming(region):
+        return plan.adjusted(market_of(region))
+
+
 @contextlib.contextmanager
 def _naming(region: RegionConfig) -> Iterator[None]:
     try:

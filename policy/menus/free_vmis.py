@@ -5,6 +5,7 @@ import numpy as np
 from policy.units import Floats, Indices
 
 MAX_TIERS = 256
+_MOST_IN_PLACE = 16
 
 
 def tiers_of(qualities: Floats, walls: Indices | None = None) -> Indices:
@@ -52,6 +53,21 @@ class FreeVmis:
         # A memoryview reads and writes one number several times faster than an array does.
         self._count_of = self.counts.data
         self._head_of = self.heads.data
+
+    def set_in_service(self, indices: list[int], in_service: bool) -> None:
+        """A few changes are made in place, since counting a large fleet again costs more."""
+        if len(indices) > _MOST_IN_PLACE:
+            for index in indices:
+                self.in_service[index] = in_service
+            self.recount()
+            return
+        self.pool_sizes = self.pool_sizes.copy()
+        for index in indices:
+            if self.in_service[index] != in_service:
+                self.in_service[index] = in_service
+                self.pool_sizes[self.tier_of[index] :] += 1 if in_service else -1
+                if not self.leased[index]:
+                    (self.add if in_service else self.remove)(index)
 
     def remove(self, index: int) -> None:
         tier = self.tier_of[index]

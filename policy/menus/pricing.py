@@ -76,9 +76,7 @@ class Stock:
 
     def set_in_service(self, indices: Iterable[int], in_service: bool) -> None:
         """Withdraw VMIs from sale, or return them. Their leases are untouched."""
-        for index in indices:
-            self.free_vmis.in_service[index] = in_service
-        self.free_vmis.recount()
+        self.free_vmis.set_in_service(list(indices), in_service)
         fastest = self.free_vmis.in_service.find(1)
         self._fastest_in_service_ms = self._market.delays_ms[fastest] if fastest >= 0 else np.inf
         self._moment = None

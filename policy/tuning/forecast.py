@@ -28,6 +28,9 @@ class Forecast(NamedTuple):
     times_s: list[float]
     earned: list[float]
 
+    def times(self, factor: float) -> "Forecast":
+        return Forecast(self.times_s, [each * factor for each in self.earned])
+
     def earned_by(self, time_s: float) -> float:
         """Every window is taken to earn as the first does."""
         times_s, earned = self

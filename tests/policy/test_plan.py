@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.policy_markets import CLASSES, market_at, poisson_times, sales
-from policy import Plan, PolicyError
+from policy import Demand, Market, Plan, PolicyError
 
 FLEET_MS = (0.5, 0.6, 0.6, 1.5)
 
@@ -111,3 +111,27 @@ def test_tuning_that_does_not_fit_is_refused(tuning, cause):
 def test_a_bad_market_is_refused_with_its_cause(changes, cause):
     with pytest.raises(PolicyError, match=cause):
         replace(market_at("window", 10), **changes)
+
+
+def slowed(market, factor):
+    return replace(market, delays_ms=tuple(delay * factor for delay in market.delays_ms))
+
+
+def test_a_tuning_is_kept_for_a_near_market_and_small_steps_do_not_add_up():
+    market = Market(
+        delays_ms=tuple(np.linspace(0.5, 3, 20)),
+        demand=Demand.distribution("expon"),
+        rates_per_s=(20,),
+        policy="steady",
+        mean_hold_s=1,
+    )
+    plan = Plan.quick(market)
+    near = plan.adjusted(slowed(market, 1.008))
+    assert near.market == slowed(market, 1.008)
+    assert near.tuning | {"earned": None} == plan.tuning | {"earned": None}
+    assert 0.98 < near.expected_revenue() / plan.expected_revenue() < 1
+    assert near.stock().offer(market.delays_ms[0]) == "deadline_infeasible"
+    assert plan.adjusted(replace(market, price_scale=2)) is None
+    for step in range(2, 6):
+        near = near and near.adjusted(slowed(market, 1.008**step))
+    assert near is None
