@@ -11,7 +11,7 @@ from broker.errors import BadInputError, RunFailedError
 from fogcli import options
 from fogcli.client_flags import duration_s, one_server, run_client
 from fogcli.flag_groups import flag_group
-from fogcli.output import note, print_json, print_table, printable
+from fogcli.output import note, print_json, print_table, printable, unless_the_reader_left
 from fogcli.service_status import fetch_status, node_cells
 
 if TYPE_CHECKING:
@@ -38,6 +38,11 @@ def nodes(
         note(f"{name} is not owned by the replica at {http}; ask its owner with --http")
     if not owned:
         raise typer.Exit(1)
+    with unless_the_reader_left():
+        _print_nodes(owned, vmis, json)
+
+
+def _print_nodes(owned: dict[str, Any], vmis: bool, json: bool) -> None:
     if json:
         keys = ("nodes", "refused_announcements")
         print_json({"regions": {name: {k: each[k] for k in keys} for name, each in owned.items()}})

@@ -167,6 +167,13 @@ async def test_workers_die_with_a_killed_agent_and_the_next_agent_starts_one(sit
     assert len(site.workers()) == 2
 
 
+@pytest.mark.soak
+async def test_a_second_agent_for_the_same_node_refuses_to_run(site):
+    await site.start()
+    assert await asyncio.to_thread(site.launch().wait, 60) == 2
+    assert "another fognode here already runs" in site.log()
+
+
 async def test_sigterm_drains_the_node_and_a_sync_starts_no_second_worker(site):
     agent = await site.start(f"{RUN}\n{VMI}\n[vmis.spare]\nprocessing_ms = 0.02")
     async with site.gateway.lease(GRANTED_MS):
