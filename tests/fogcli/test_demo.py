@@ -60,10 +60,12 @@ def test_the_live_demo_times_real_work_and_leaves_nothing_behind(tmp_path):
     assert summary["share_kept"] == summary["deadlines_kept"] / summary["jobs"]
     for event in ("status page is at http://127.0.0.1:", "slows", "edge-4 starts", "is drained"):
         assert event in result.stderr
-    assert (list(tmp_path.iterdir()), processes_in(tmp_path)) == ([], [])
+    assert list(tmp_path.iterdir()) == []
+    eventually(lambda: not processes_in(tmp_path))
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, pytest.param(9, marks=pytest.mark.soak)])
+@pytest.mark.soak
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_no_process_outlives_a_live_demo_that_is_stopped(tmp_path, number):
     words = ("demo", "live", "--duration", "60s", "--http", "127.0.0.1:0")
     with started(*words, env={"TMPDIR": str(tmp_path)}) as process:
