@@ -36,6 +36,8 @@ _QUICK_COMMIT_S = 0.005
 
 # Without this, sqlite3 searches in vain for an adapter for each NULL: a fifth of a batch's writing.
 sqlite3.register_adapter(type(None), lambda _: None)
+# SQLite keeps 0 and 1, which would reach a message as numbers, and be refused by its reader.
+sqlite3.register_converter("BOOLEAN", lambda stored: stored != b"0")
 
 
 class SqliteDatabase(Database):
@@ -171,6 +173,7 @@ class SqliteDatabase(Database):
         connection = sqlite3.connect(
             f"{path.as_uri()}?mode={mode}",
             uri=True,
+            detect_types=sqlite3.PARSE_DECLTYPES,
             isolation_level=None,
             check_same_thread=False,
             timeout=10 if mode == "ro" else 0.1,

@@ -225,3 +225,13 @@ async def test_a_migration_runs_once_and_keeps_the_records(state, monkeypatch):
         async with database_at(state, writable=True) as upgraded:
             assert await upgraded.fetch("SELECT note FROM fog_leases") == [(None,)] * 3
             assert upgraded.journal_id == database.journal_id
+
+
+async def test_a_flag_is_read_back_as_a_boolean(state):
+    async with database_at(state, writable=True) as database:
+        recorded = await RecordedHarness.claim(database)
+        trade(recorded)
+        await recorded.commit()
+        snapshot = (await RecordedHarness.claim(database)).claimed.snapshot
+    flags = [snapshot.leases[0].degraded, *(node.cordoned for node in snapshot.nodes)]
+    assert [repr(flag) for flag in flags] == ["False"] * 3
