@@ -34,7 +34,10 @@ class RegionAudit(Struct):
     granted: int = 0
     declined: int = 0
     revenue: float = 0.0
-    """A lease with a rate counts once it has ended."""
+    """In the `currency` of the latest charge. A lease with a rate counts once it has ended."""
+    currency: str | None = None
+    other_revenue: dict[str, float] = {}
+    """In each other currency that the region has had. The key of a bare number is empty."""
     difference_count: int = 0
     differences: list[Difference] = []
     """The first `MOST_LISTED`."""
@@ -102,7 +105,7 @@ class _Replay:
 
     def end(self, lease: Lease) -> None:
         if lease.period_s is not None:
-            self.result.revenue += charges.final_amount(lease)
+            self._earn(lease)
         if self._inventory is not None and lease.lease_id in self._inventory.leases:
             self._inventory.remove(lease)
 
@@ -110,7 +113,8 @@ class _Replay:
         result, inventory = self.result, self._inventory
         if isinstance(record, Lease):
             result.granted += 1
-            result.revenue += record.price if record.period_s is None else 0.0
+            if record.period_s is None:
+                self._earn(record)
         else:
             result.declined += 1
         if inventory is None:
@@ -120,6 +124,15 @@ class _Replay:
             self._differ(record, expected)
         if isinstance(record, Lease):
             self._hold(record)
+
+    def _earn(self, lease: Lease) -> None:
+        result = self.result
+        if lease.currency != result.currency:
+            if result.revenue:
+                result.other_revenue[result.currency or ""] = result.revenue
+            result.currency = lease.currency
+            result.revenue = result.other_revenue.pop(lease.currency or "", 0.0)
+        result.revenue += charges.final_amount(lease)
 
     def _hold(self, lease: Lease) -> None:
         if self._inventory is not None and _clash(self._inventory, lease) is None:

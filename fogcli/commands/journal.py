@@ -117,7 +117,10 @@ def audit(state: State = DEFAULT_STATE, region: Region = None, as_json: Json = F
                 name,
                 f"{r.granted:,}",
                 f"{r.declined:,}",
-                f"{r.revenue:,.4f}",
+                " and ".join(
+                    f"{amount:,.4f} {currency or ''}".rstrip()
+                    for currency, amount in ((r.currency, r.revenue), *r.other_revenue.items())
+                ),
                 f"{r.difference_count:,}",
             )
             for name, r in regions.items()

@@ -6,6 +6,7 @@ from fractions import Fraction
 import pytest
 from msgspec.structs import replace
 
+from broker.accounting.audit import audit
 from broker.allocator.commands import Skew
 from broker.journal import history
 from broker.journal.connect import database_at
@@ -58,6 +59,9 @@ async def test_a_single_charge_falls_at_the_grant_and_currencies_stay_apart(data
     assert [(row.currency, row.held_s, row.amount) for row in after.accounts()] == [
         ("JPY", 1800, "0")
     ]
+    [found] = (await audit(database)).values()
+    assert (found.currency, found.revenue) == ("JPY", once.price)
+    assert found.other_revenue == {"": bare.price}
 
 
 @on_both
