@@ -1,11 +1,12 @@
 """PostgreSQL with a password, a standby of it, and PgBouncer before it."""
 
 import itertools
+import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from signal import SIGINT, SIGQUIT
+from signal import SIGCONT, SIGINT, SIGQUIT, SIGSTOP, Signals
 
 import psycopg
 from psycopg import sql
@@ -103,9 +104,27 @@ class Postgres(Server):
 
 
 class Primary(Postgres):
-    """Never in a container, so that its standby can reach it."""
+    """Never in a container, so that its standby can reach it and its processes can be signalled."""
 
     image = None
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        sessions = self.query(
+            "SELECT pid FROM pg_stat_activity WHERE application_name = 'fogbroker'"
+        )
+
+        def signal(number: Signals) -> None:
+            self.signal(number)
+            for (pid,) in sessions:
+                with suppress(ProcessLookupError):
+                    os.kill(pid, number)
+
+        signal(SIGSTOP)
+        try:
+            yield
+        finally:
+            signal(SIGCONT)
 
 
 class Standby(Postgres):

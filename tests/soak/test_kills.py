@@ -8,7 +8,6 @@ import os
 import random
 import time
 from collections import Counter
-from contextlib import suppress
 from signal import SIGCONT, SIGSTOP
 
 import pytest
@@ -64,16 +63,8 @@ class Installation:
         await self._blackout(self._freeze(self._server.signal))
 
     async def freeze_postgresql(self):
-        sessions = "SELECT pid FROM pg_stat_activity WHERE application_name = 'fogbroker'"
-        backends = await asyncio.to_thread(self._postgres.query, sessions)
-
-        def signal(number):
-            self._postgres.signal(number)
-            for (pid,) in backends:
-                with suppress(ProcessLookupError):
-                    os.kill(pid, number)
-
-        await self._freeze(signal)
+        with self._postgres.frozen():
+            await self._wait_out_a_freeze()
 
     async def _owner(self):
         def owners():
@@ -82,12 +73,15 @@ class Installation:
         return (await eventually_async(lambda: asyncio.to_thread(owners)))[0]
 
     async def _freeze(self, signal):
-        seconds = LONG_FREEZE_S if self._dice.random() < 0.12 else self._dice.choice(FREEZES_S)
         signal(SIGSTOP)
         try:
-            await asyncio.sleep(seconds)
+            await self._wait_out_a_freeze()
         finally:
             signal(SIGCONT)
+
+    async def _wait_out_a_freeze(self):
+        dice = self._dice
+        await asyncio.sleep(LONG_FREEZE_S if dice.random() < 0.12 else dice.choice(FREEZES_S))
 
     async def _blackout(self, fault):
         began = time.time()
@@ -111,7 +105,6 @@ async def test_no_lease_is_lost_doubled_expired_early_or_charged_twice(
     path.write_text(configuration("soak", announced=announced))
     server = private(Mosquitto() if transport == "mqtt" else Kafka())
     address = server.url if transport == "mqtt" else f"kafka://{server.address}"
-    # Never in a container, since its sessions are frozen by their process ids.
     postgres = private(Primary()) if journal == "postgres" else None
     options = {transport: address, "state": postgres and postgres.url}
     replicas = [

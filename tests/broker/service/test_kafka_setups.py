@@ -4,6 +4,7 @@ import asyncio
 import json
 import subprocess
 import time
+from signal import SIGCONT, SIGSTOP
 
 import pytest
 from aiokafka import AIOKafkaProducer
@@ -224,3 +225,16 @@ def test_three_nodes_lose_their_leader_and_then_their_minimum_under_load(serve, 
             busy_owner([service])
             print(load.reckon(service))
         assert "Traceback" not in service.log()
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("noticed", [False, True])
+def test_it_stops_when_told_while_kafka_is_frozen(serve, config, kafka, noticed):
+    service = serve(config(), kafka=kafka.address)
+    kafka.signal(SIGSTOP)
+    try:
+        eventually(lambda: not (noticed and service.ready()), timeout_s=15)
+        assert service.stop(timeout_s=5) == 0
+    finally:
+        kafka.signal(SIGCONT)
+    assert "Traceback" not in service.log()

@@ -113,3 +113,14 @@ def test_a_pool_in_transaction_mode_ends_the_start(serve, config, postgres, priv
     service = serve(config(), state=pool.url, mqtt=mosquitto.url, wait=False)
     assert service.wait() == 1
     assert "pool_mode to session" in service.log()
+
+
+@pytest.mark.soak
+def test_it_stops_when_told_while_postgresql_is_frozen(serve, config, private, mosquitto):
+    postgres = private(Primary())
+    running = serve(config(), state=postgres.url, mqtt=mosquitto.url)
+    with postgres.frozen():
+        starting = serve(config(), state=postgres.url, mqtt=mosquitto.url, wait=False)
+        eventually(lambda: "did not answer" in running.get("/readyz")[1], timeout_s=15)
+        eventually(lambda: starting.get("/readyz")[0] == 503)
+        assert [service.stop(timeout_s=5) for service in (running, starting)] == [0, 0]
