@@ -21,8 +21,8 @@ from fogwire.topics import Address, check_gateway_name, check_name
 
 _MAX_TIMEOUT_S = 600.0
 """As long as the broker remembers an answer."""
-_MAX_ERRANDS = 10_000
-_GOODBYE_S = 2.0
+_MAX_UNANSWERED = 10_000
+_CLOSING_S = 2.0
 
 _log = logging.getLogger("fogwire")
 
@@ -59,7 +59,7 @@ class Gateway:
         self._notices: dict[str, Notices] = {}
         """By the request id of the `allocate`, which is known before its lease id."""
         self._held: set[str] = set()
-        self._errands: dict[asyncio.Task[None], messages.Request] = {}
+        self._unanswered: dict[asyncio.Task[None], messages.Request] = {}
         """Releases and cancels that go on after their callers have left, oldest first."""
 
     async def __aenter__(self) -> Self:
@@ -69,15 +69,15 @@ class Gateway:
 
     async def __aexit__(self, *_: object) -> None:
         for lease_id in self._held:
-            self._run_errand(messages.Release(lease_id=lease_id, request_id=_new_id()))
+            self._send_apart(messages.Release(lease_id=lease_id, request_id=_new_id()))
         self._held.clear()
         self._is_open = False
         try:
-            if self._errands:
-                await asyncio.wait(self._errands, timeout=min(self._timeout_s, _GOODBYE_S))
+            if self._unanswered:
+                await asyncio.wait(self._unanswered, timeout=min(self._timeout_s, _CLOSING_S))
         finally:
-            for errand, request in self._errands.items():
-                errand.cancel()
+            for sending, request in self._unanswered.items():
+                sending.cancel()
                 if isinstance(request, messages.Release):
                     _log.warning("the release of lease %s is unconfirmed", request.lease_id)
             await self._caller.connection.__aexit__()
@@ -121,7 +121,7 @@ class Gateway:
             self._held.discard(lease.lease_id)
             if self._is_open and not revocation.done():
                 release = messages.Release(lease_id=lease.lease_id, request_id=_new_id())
-                await asyncio.wait([self._run_errand(release)], timeout=self._timeout_s)
+                await asyncio.wait([self._send_apart(release)], timeout=self._timeout_s)
 
     async def quote(
         self, deadline_ms: float, *, max_price: float | None = None, prefer: Prefer = "speed"
@@ -181,7 +181,7 @@ class Gateway:
             if not outcome:
                 self._notices.pop(request_id, None)
             if call.sent and (outcome is None or outcome == Decline(request_id, "overloaded")):
-                self._run_errand(messages.Cancel(request_id=request_id))
+                self._send_apart(messages.Cancel(request_id=request_id))
         stale = isinstance(outcome, Decline) and outcome.reason == "stale"
         if stale and own_id is None and datetime.now(UTC) < until:
             _log.warning("this clock is behind the broker's, so requests will have no valid_until")
@@ -234,19 +234,19 @@ class Gateway:
         elif isinstance(decision, Degraded):
             notices.degrade(decision.delay_ms)
 
-    def _run_errand(self, request: messages.Release | messages.Cancel) -> "asyncio.Task[None]":
+    def _send_apart(self, request: messages.Release | messages.Cancel) -> "asyncio.Task[None]":
         async def run() -> None:
             with contextlib.suppress(RequestError, LinkError):
                 await self._caller.complete(Call(request))
 
-        if len(self._errands) >= _MAX_ERRANDS:
-            oldest = next(iter(self._errands))
-            _log.warning("too much is unanswered, so giving up on %s", self._errands.pop(oldest))
+        if len(self._unanswered) >= _MAX_UNANSWERED:
+            oldest = next(iter(self._unanswered))
+            _log.warning("too much is unanswered, so giving up on %s", self._unanswered.pop(oldest))
             oldest.cancel()
-        errand = asyncio.create_task(run())
-        self._errands[errand] = request
-        errand.add_done_callback(lambda _: self._errands.pop(errand, None))
-        return errand
+        sending = asyncio.create_task(run())
+        self._unanswered[sending] = request
+        sending.add_done_callback(lambda _: self._unanswered.pop(sending, None))
+        return sending
 
 
 def _terms(

@@ -112,13 +112,13 @@ class Allocator:
         state = self.state
         for kind, name in state.timers[command.transport].fire(command.as_of):
             if kind == "lease":
-                leases.end(state, state.inventory.leases[name], "expired")
+                leases.expire(state, name)
             elif kind == "silence":
                 nodes.go_down(state, name, state.config.node_timeout_s or 0.0)
             elif kind == "grace":
                 nodes.lose_leases(state, name)
-            elif kind == "settle":
-                announcements.settle(state, name)
+            elif kind == "delays":
+                announcements.review_delays(state, name)
             else:
                 nodes.forget(state, name)
 
@@ -135,6 +135,10 @@ class Allocator:
 
     def _reconfigure(self, command: Configure) -> None:
         state = self.state
+        configured = state.conditions.fleet.configured
+        if {vmi.node for vmi in command.config.vmis} - state.nodes.keys() - configured.keys():
+            # One of its nodes was forgotten during the build, so another plan is on its way.
+            return
         known = self.nodes_in_use()
         moved = command.node_transport != state.node_transport
         if moved:
@@ -144,6 +148,8 @@ class Allocator:
         state.node_transport = command.node_transport
         state.restock(command, list(state.inventory.leases.values()))
         self._follow_plan(afresh=retimed)
+        if moved:
+            self._follow_file()
         in_use = set(self.nodes_in_use())
         for node in sorted(in_use.difference(() if moved else known)):
             nodes.await_heartbeat(state, node)
@@ -177,6 +183,6 @@ class Allocator:
             if node not in fleet:
                 announcements.hold_to_measurements(state, node)
             elif state.conditions.written.open_fleet:
-                announcements.settle(state, node)
+                announcements.review_delays(state, node)
             else:
                 announcements.drop(state, node)

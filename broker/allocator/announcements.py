@@ -28,7 +28,7 @@ def accept(state: State, node: str, message: Up | Draining) -> bool:
     state.refusals.pop(node, None)
     if node not in state.nodes:
         state.nodes[node] = NodeRecord(state.region, node, "down", state.forgotten_seq)
-    settle(state, node, relisted=relisted)
+    review_delays(state, node, relisted=relisted)
     return True
 
 
@@ -46,13 +46,14 @@ def refuse(state: State, node: str, cause: str) -> None:
         del state.refusals[next(iter(state.refusals))]
 
 
-def settle(state: State, node: str, *, relisted: bool = False) -> None:
+def review_delays(state: State, node: str, *, relisted: bool = False) -> None:
     """Ask for a new plan if the node's delays need one, and record what matters of them."""
     fleet, transport = state.conditions.fleet, state.node_transport
     replanned = fleet.reconsider(node, state.reading_s(transport)) or relisted
     state.conditions.changes += replanned
-    state.timers[transport].set(("settle", node), fleet.due_s(node))
-    if hold_to_measurements(state, node) or replanned:
+    state.timers[transport].set(("delays", node), fleet.due_s(node))
+    # A VMI that is waiting has no planned delay to cover its jitter, so each reading is recorded.
+    if hold_to_measurements(state, node) or replanned or fleet.is_waiting(node):
         state.events.append(fleet.record_of(node))
 
 
@@ -84,7 +85,7 @@ def drop(state: State, node: str) -> None:
     fleet = state.conditions.fleet
     fleet.drop(node)
     state.conditions.changes += 1
-    state.timers[state.node_transport].set(("settle", node), None)
+    state.timers[state.node_transport].set(("delays", node), None)
     state.events.append(fleet.record_of(node))
     hold_to_measurements(state, node)
     forget_if_unused(state, node)
@@ -99,6 +100,7 @@ def forget_if_unused(state: State, node: str) -> None:
     state.stop_node_timers(node)
     state.forgotten_seq = max(state.forgotten_seq, record.seq)
     state.record_change(node, FORGOTTEN)
+    del state.unused_changes[node]
     state.events.append(NodeForgotten(node))
     del state.nodes[node]
     fleet.dropped.remove(node)

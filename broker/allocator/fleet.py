@@ -45,6 +45,10 @@ class _Node:
     refilled_s: float = -math.inf
     """When its allowance of changes will be whole again."""
     due_s: float | None = None
+    restored: bool = False
+    """Its delays are from the journal, which has no jitter, so they may be under the last read."""
+    waiting: bool = False
+    """It has VMIs that are new or faster, and no allowance left for them yet."""
 
 
 class Fleet:
@@ -54,7 +58,7 @@ class Fleet:
         self._nodes: dict[str, _Node] = {}
         for announcement in announcements:
             if recorded := msgspec.json.decode(announcement.body, type=_Recorded | None):
-                self._nodes[announcement.node] = _Node(recorded)
+                self._nodes[announcement.node] = _Node(recorded, restored=recorded.vmis is not None)
             else:
                 self.dropped.add(announcement.node)
         self.follow(written)
@@ -78,7 +82,7 @@ class Fleet:
         if not (written.open_fleet and self._nodes):
             return written.vmis
         announced = [
-            Vmi(node, name, whole_delay_ms(own_ms, written.other_delay_ms))
+            Vmi(node, name, self._whole_ms(own_ms))
             for node, known in self._nodes.items()
             for name, own_ms in known.recorded.planned_ms.items()
         ]
@@ -127,9 +131,9 @@ class Fleet:
                     check_vmi(name, delay_ms, vmi.address)
             except BadInputError as error:
                 raise BadInputError(f"VMI {quoted(name)}: {error}") from None
-        self._nodes.setdefault(node, _Node(last)).recorded = _Recorded(
-            rtt_ms, vmis, last.planned_ms
-        )
+        known = self._nodes.setdefault(node, _Node(last))
+        known.recorded = _Recorded(rtt_ms, vmis, last.planned_ms)
+        known.restored &= vmis is last.vmis
         self.dropped.discard(node)
         return relisted
 
@@ -150,6 +154,8 @@ class Fleet:
                 gains[name] = own_ms * MARGIN
                 continue
             needed[name] = before_ms if own_ms <= before_ms else own_ms * MARGIN
+            if known.restored:
+                continue
             if before_ms < own_ms <= before_ms * _WIDEST_JITTER:
                 known.jittery.add(name)
             elif before_ms > own_ms * (_WIDEST_JITTER if name in known.jittery else MOST_OVER):
@@ -162,7 +168,8 @@ class Fleet:
         known.jittery &= needed.keys()
         dues_s = [since_s + _PATIENCE_S for since_s, _ in known.faster.values()]
         allowed_s = known.refilled_s - (_BURST - 1) * _REFILL_S
-        if gains and now_s < allowed_s:
+        known.waiting = bool(gains) and now_s < allowed_s
+        if known.waiting:
             dues_s.append(allowed_s)
         elif gains:
             known.refilled_s = max(known.refilled_s, now_s) + _REFILL_S
@@ -175,10 +182,18 @@ class Fleet:
         """When to `reconsider` the node again, though it says nothing new."""
         return self._nodes[node].due_s
 
+    def is_waiting(self, node: str) -> bool:
+        return self._nodes[node].waiting
+
     def record_of(self, node: str) -> Announcement:
         known = self._nodes.get(node)
         body = msgspec.json.encode(known and known.recorded).decode()
         return Announcement(self._written.name, node, body)
+
+    def _whole_ms(self, own_ms: float) -> float:
+        """Kept within the limits, which a margin or a new `other_delay_ms` could take it past."""
+        whole_ms = whole_delay_ms(own_ms, self._written.other_delay_ms)
+        return min(max(whole_ms, MIN_DELAY_MS), MAX_DELAY_MS)
 
     def _listed(self, node: str, vmis: dict[str, AnnouncedVmi] | None) -> dict[str, AnnouncedVmi]:
         if vmis is not None:

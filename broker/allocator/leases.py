@@ -72,6 +72,11 @@ def follow_limits(state: State, lease: Lease) -> None:
     _retime(state, lease, due_s if due_s is None or lease.due_s is None else lease.due_s)
 
 
+def expire(state: State, lease_id: str) -> None:
+    """Its timer has fired: it was not renewed in time, or has reached `max_hold`."""
+    end(state, state.inventory.leases[lease_id], "expired")
+
+
 def end(state: State, lease: Lease, reason: EndReason) -> None:
     """End a lease and tell its node. Its holder is told too, unless the holder ended it."""
     state.inventory.remove(lease)

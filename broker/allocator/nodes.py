@@ -30,7 +30,7 @@ def hear(state: State, command: FromNode) -> None:
             go_down(state, node)
         return
     if isinstance(message, Up | Draining):
-        _greet(state, node, message)
+        _hear_heartbeat(state, node, message)
     elif isinstance(message, Release):
         _release(state, node, message.lease_id)
     else:
@@ -110,7 +110,7 @@ def _take_announcement(state: State, command: FromNode, message: Up | Draining) 
     return True
 
 
-def _greet(state: State, node: str, message: Up | Draining) -> None:
+def _hear_heartbeat(state: State, node: str, message: Up | Draining) -> None:
     if message.connection not in (None, state.nodes[node].connection):
         state.set_node(replace(state.nodes[node], connection=message.connection))
         state.greeted.discard(node)

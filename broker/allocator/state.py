@@ -108,5 +108,5 @@ class State:
         self.events.append(Change(self.region, self.unused_changes[node], self.wall, node, body))
 
     def stop_node_timers(self, node: str) -> None:
-        for kind in ("silence", "grace", "settle", "forget"):
+        for kind in ("silence", "grace", "delays", "forget"):
             self.timers[self.node_transport].set((kind, node), None)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from typing import Literal
 
-Timer = tuple[Literal["lease", "silence", "grace", "settle", "forget"], str]
+Timer = tuple[Literal["lease", "silence", "grace", "delays", "forget"], str]
 """What the timer is for, and the lease id or the node."""
 
 

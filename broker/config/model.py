@@ -78,6 +78,11 @@ class RegionConfig(Struct, frozen=True, kw_only=True):
     other_delay_ms: float = 0.0
     billing: Billing | None = None
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the file alone decides the region's market."""
+        return not (self.open_fleet or self.demand.learn)
+
     def plan_key(self) -> Hashable:
         """Regions with the same key can share their tables."""
         delays_ms = tuple(vmi.delay_ms for vmi in self.vmis)

@@ -65,7 +65,6 @@ class Batch:
                 self._estimates = [event]
             elif type(event) is NodeForgotten:
                 self._nodes.pop(event.node, None)
-                self._announcements.pop(event.node, None)
                 self._forgotten.add(event.node)
             else:
                 assert isinstance(event, Shed | Ignored), event
@@ -82,20 +81,21 @@ class Batch:
             OutboxRow(region, transport, self.number, _pack(letters))
             for transport, letters in self.letters.items()
         ]
+        # A node may be back within the batch.
+        gone = self._forgotten - self._nodes.keys()
         records: dict[schema.Table, Any] = {
             schema.LEASES: self._leases.values(),
             schema.DECLINES: self._declines,
             schema.CANCELLATIONS: self._cancellations,
             schema.CHANGES: self._changes.values(),
             schema.NODES: self._nodes.values(),
-            schema.ANNOUNCEMENTS: self._announcements.values(),
+            schema.ANNOUNCEMENTS: [a for a in self._announcements.values() if a.node not in gone],
             schema.ESTIMATES: self._estimates,
             schema.OUTBOX: outbox,
         }
         row = RegionRow(region, epoch, _json(progress), _json(positions))
         written = {table: rows for table, rows in records.items() if rows}
-        # A node that is back within the batch has announced itself, and so replaces both its rows.
-        return Write(row, written, confirmed, self._forgotten - self._nodes.keys())
+        return Write(row, written, confirmed, gone)
 
 
 def _json(value: object) -> str:

@@ -73,3 +73,13 @@ async def _delete_changes(database: Database, region: str, last: int) -> None:
         "AND body = ?",
         *(region, last, FORGOTTEN),
     )
+
+
+async def delete_unused_nodes(database: Database, region: str) -> None:
+    """A node that came and was forgotten between two decisions left a row that nothing needs."""
+    await database.execute(
+        "DELETE FROM fog_changes WHERE region = ? AND node IN ("
+        "SELECT node FROM fog_changes WHERE region = ? AND node IS NOT NULL GROUP BY node "
+        "HAVING min(body) = ? AND max(body) = ?) AND body = ?",
+        *(region, region, FORGOTTEN, FORGOTTEN, FORGOTTEN),
+    )

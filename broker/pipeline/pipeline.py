@@ -11,11 +11,14 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from msgspec.structs import replace
+
 from broker.allocator.allocator import Allocator, random_lease_id
 from broker.allocator.commands import Configure, Expire, Pause, Reload, Resync, Review, Skew
 from broker.allocator.conditions import Conditions
 from broker.allocator.events import Ignored
 from broker.config.model import RegionConfig
+from broker.errors import BadInputError
 from broker.journal.journal import Claim, Journal
 from broker.pipeline.clock import Clock
 from broker.pipeline.connection import STALL_S, Connection, Connector
@@ -33,7 +36,7 @@ from policy import Plan
 _IDLE_S = 0.4
 _NODES_PATIENCE_S = 3.0
 """Requests on another transport wait so long for the nodes' transport, and are then shed."""
-_FAREWELL_S = 0.5
+_FLUSH_S = 0.5
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,11 @@ class Pipeline:
         """Take the region up as it was left, with a plan for its conditions."""
         conditions = Conditions(written, claim.snapshot)
         config = conditions.wanted()
-        plan = await first_plan(shared.planner, config, claim.snapshot.setup)
+        try:
+            plan = await first_plan(shared.planner, config, claim.snapshot.setup)
+        except BadInputError:
+            # The leases are still served. The replanner tries again, and says why it fails.
+            config, plan = replace(config, vmis=()), None
         return cls(shared, shared.configure(config, plan), conditions, claim, totals, log)
 
     def __init__(
@@ -102,7 +109,10 @@ class Pipeline:
         )
         totals.revenue.take_over(claim.snapshot.leases, claim.snapshot.progress.wall)
         self.replanner = Replanner(
-            shared.planner, conditions, lambda *new: self.inbox.put(shared.configure(*new)), log
+            shared.planner,
+            self.allocator.state,
+            lambda *new: self.inbox.put(shared.configure(*new)),
+            log,
         )
         self._nodes_reached_at = self._stepped_at
         self._misfit: str | None = None
@@ -124,7 +134,7 @@ class Pipeline:
         return self._connectors[transport].mqtt_session(journal_id, self.region)
 
     def stop(self) -> None:
-        """Finish the batch in hand and say goodbye. What still waits is left to a successor."""
+        """Finish the batch in hand. What still waits is left to a successor."""
         self._stopping = True
         self.inbox.stir()
 
@@ -135,7 +145,7 @@ class Pipeline:
             ]
             state = self.allocator.state
             tasks.append(group.create_task(self.recorder.keep_pruning(lambda: state.config)))
-            tasks.append(group.create_task(self.replanner.run(state.config, state.inventory.plan)))
+            tasks.append(group.create_task(self.replanner.run()))
             while not self._stopping:
                 if self._must_wait():
                     await asyncio.sleep(0.02)
@@ -144,7 +154,7 @@ class Pipeline:
                 # Let the answers leave before the next batch is decided.
                 await asyncio.sleep(0)
                 await self.inbox.wait(self._idle_s())
-            await self._say_farewell()
+            await self._flush_and_record()
             for task in tasks:
                 task.cancel()
 
@@ -268,10 +278,10 @@ class Pipeline:
             positions=dict(self.recorder.positions),
         )
 
-    async def _say_farewell(self) -> None:
+    async def _flush_and_record(self) -> None:
         """Empty the outbox if that is quick, so that a successor has nothing to say twice."""
         with contextlib.suppress(TimeoutError, LinkError):
-            async with asyncio.timeout(_FAREWELL_S):
+            async with asyncio.timeout(_FLUSH_S):
                 for connection in self.connections.values():
                     if connection.link is not None:
                         await connection.link.drain()

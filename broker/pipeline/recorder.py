@@ -10,7 +10,7 @@ from broker.config.model import RegionConfig
 from broker.journal.batch import Batch, unpack
 from broker.journal.database import JournalUnavailableError
 from broker.journal.journal import Claim, Journal
-from broker.journal.retention import delete_old_leases
+from broker.journal.retention import delete_old_leases, delete_unused_nodes
 from broker.pipeline.outbox import Outbox
 from fogwire.topics import Transport
 
@@ -82,6 +82,8 @@ class Recorder:
             before = progress.wall - config().keep_declines_s
             with contextlib.suppress(JournalUnavailableError):
                 await self._journal.prune(region, before, progress)
+                if config().open_fleet:
+                    await delete_unused_nodes(self._journal.database, region)
                 if (keep_s := config().keep_leases_s) is not None:
                     await delete_old_leases(self._journal.database, region, keep_s, progress)
             await asyncio.sleep(_PRUNE_EVERY_S)

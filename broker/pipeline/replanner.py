@@ -9,8 +9,8 @@ import asyncio
 from collections.abc import Callable
 from typing import Any
 
-from broker.allocator.conditions import Conditions
 from broker.allocator.records import Setup
+from broker.allocator.state import State
 from broker.config.model import RegionConfig
 from broker.errors import BadInputError, RunFailedError
 from broker.planning.planner import Planner
@@ -36,17 +36,17 @@ class Replanner:
     def __init__(
         self,
         planner: Planner,
-        conditions: Conditions,
+        state: State,
         hand_over: Callable[[RegionConfig, Plan | None], None],
         log: Any,
     ) -> None:
         self.error: str | None = None
         """Why the plan in force is not the one that is wanted."""
         self._planner = planner
-        self._conditions = conditions
+        self._state, self._conditions = state, state.conditions
         self._hand_over = hand_over
         self._log = log
-        self._seen = conditions.changes
+        self._seen: int | None = None
         self._changed = asyncio.Event()
         self._tuned: tuple[RegionConfig, Plan] | None = None
         """What a search has found, until it is handed over."""
@@ -57,8 +57,8 @@ class Replanner:
             self._seen = self._conditions.changes
             self._changed.set()
 
-    async def run(self, config: RegionConfig, plan: Plan | None) -> None:
-        """Begin with what is in force."""
+    async def run(self) -> None:
+        config, plan = self._state.config, self._state.inventory.plan
         loop = asyncio.get_running_loop()
         async with asyncio.TaskGroup() as group:
             search: asyncio.Task[None] | None = None
@@ -74,7 +74,7 @@ class Replanner:
                         plan = tuned
                         self._hand_over(config, plan)
                 began, wanted = loop.time(), self._conditions.wanted()
-                if wanted == config:
+                if wanted == config == self._state.config:
                     self.error = None
                     continue
                 try:
@@ -89,9 +89,9 @@ class Replanner:
                 else:
                     config, plan, self.error = wanted, new, None
                     self._hand_over(config, plan)
-                await asyncio.sleep(
-                    _REST * (loop.time() - began) + _REST_S_A_VMI * len(wanted.vmis)
-                )
+                if not wanted.is_fixed:
+                    took_s = loop.time() - began
+                    await asyncio.sleep(_REST * took_s + _REST_S_A_VMI * len(wanted.vmis))
 
     async def _tune(self, config: RegionConfig) -> None:
         await asyncio.sleep(_CALM_S)

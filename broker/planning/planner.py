@@ -25,12 +25,15 @@ class Planner:
         self._plans: WeakValueDictionary[Hashable, Plan] = WeakValueDictionary()
         self._building = asyncio.Lock()
         self._tuning = asyncio.Lock()
+        self._being_tuned: dict[Hashable, asyncio.Event] = {}
 
     def known(self, config: RegionConfig) -> Plan | None:
         return self._plans.get(config.plan_key())
 
     async def quick(self, config: RegionConfig, like: Tuning | None = None) -> Plan:
         """Any plan for this market, soon. `like` is the tuning of the region's last."""
+        if self.known(config) is None and (tuned := self._being_tuned.get(config.plan_key())):
+            await tuned.wait()
         if plan := self.known(config):
             return plan
         async with self._building:
@@ -55,7 +58,16 @@ class Planner:
         return plan
 
     async def tuned(self, configs: list[RegionConfig], *, serving: bool = True) -> list[Plan]:
-        """The best plans, which can take seconds each."""
+        """The best plans, which can take seconds each. Whoever wants one meanwhile waits for it."""
+        done = asyncio.Event()
+        self._being_tuned |= {config.plan_key(): done for config in configs}
+        try:
+            return await self._tune(configs, serving=serving)
+        finally:
+            done.set()
+            self._being_tuned = {k: e for k, e in self._being_tuned.items() if e is not done}
+
+    async def _tune(self, configs: list[RegionConfig], *, serving: bool) -> list[Plan]:
         async with self._tuning:
             plans = {config.plan_key(): self.known(config) for config in configs}
             best = {key: plan for key, plan in plans.items() if plan and plan.tuned}

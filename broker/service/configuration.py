@@ -51,9 +51,9 @@ class Configuration:
 
         async def plan() -> None:
             for region, setup in zip(regions.values(), setups, strict=True):
-                if setup and _is_fixed(region) and setup.config.plan_key() == region.plan_key():
+                if setup and region.is_fixed and setup.config.plan_key() == region.plan_key():
                     self._plans.append(await self._planner.recorded(region, setup.tuning))
-            await self._plan(regions, serving=False)
+            await self.plan(regions, serving=False)
 
         building = asyncio.create_task(plan())
         try:
@@ -64,15 +64,10 @@ class Configuration:
         finally:
             building.cancel()
 
-    async def read_and_plan(self) -> dict[str, RegionConfig]:
-        """Read the files again, and build the tables that they change."""
-        regions = await asyncio.to_thread(self.read)
-        await self._plan(regions, serving=True)
-        return regions
-
-    async def _plan(self, regions: dict[str, RegionConfig], *, serving: bool) -> None:
+    async def plan(self, regions: dict[str, RegionConfig], *, serving: bool = True) -> None:
+        """Build the tables of the fixed regions. Any other is planned by its owner."""
         planner = self._planner
-        fixed = [region for region in regions.values() if _is_fixed(region)]
+        fixed = [region for region in regions.values() if region.is_fixed]
         new = {region.plan_key(): region for region in fixed if planner.known(region) is None}
         if 0 < len(new) <= _MOST_TUNED_FIRST:
             self._plans += await planner.tuned(list(new.values()), serving=serving)
@@ -95,11 +90,6 @@ class Configuration:
 
     def _look(self) -> dict[Path, _Stamp]:
         return {file: _stamp(file) for file in self._stamps}
-
-
-def _is_fixed(region: RegionConfig) -> bool:
-    """Whether the file alone decides the region's market. Any other is planned by its owner."""
-    return not (region.open_fleet or region.demand.learn)
 
 
 def _stamp(file: Path) -> _Stamp:

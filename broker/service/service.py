@@ -179,11 +179,18 @@ class Service:
         configuration = self.configuration
         while True:
             await configuration.changed()
+            old = {name: region.config for name, region in self.regions.by_name.items()}
             try:
-                configured = await configuration.read_and_plan()
-                if self.regions.by_name.keys() - configured.keys():
+                configured = await asyncio.to_thread(configuration.read)
+                if removes := old.keys() - configured.keys():
+                    await self._refuse_to_strand_leases(configured)
+                # Told before the build, so that no grant relies on a delay that has been raised.
+                self.regions.configure({name: configured.get(name, old[name]) for name in old})
+                await configuration.plan(configured)
+                if removes:
                     await self._refuse_to_strand_leases(configured)
             except (BadInputError, RunFailedError) as error:
+                self.regions.configure(old)
                 configuration.error = str(error)
                 _log.error("the configuration is refused; the old one stays", cause=str(error))
                 continue

@@ -34,7 +34,9 @@ def test_the_keys_in_the_manual_are_the_keys_that_are_read():
     assert {*listed, "demand", "nodes"} == {*REGION_KEYS, *DEMAND_KEYS, *NODE_KEYS}
 
 
-def test_the_shortest_configuration_is_valid(tmp_path):
-    path = tmp_path / "fog.toml"
-    path.write_text(re.search(r"```toml\n([^`]*)", PAGES["configuration"])[1])
-    assert len(read_config(path)["plant"].vmis) == 2
+def test_the_short_configurations_are_valid(tmp_path):
+    path, sizes = tmp_path / "fog.toml", []
+    for text in re.findall(r"```toml\n([^`]*)", PAGES["configuration"]):
+        path.write_text(text)
+        sizes.append(len(read_config(path)["plant"].vmis))
+    assert sizes == [0, 2]

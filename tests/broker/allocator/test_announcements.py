@@ -3,10 +3,11 @@ import random
 import pytest
 
 from broker.allocator import announcements
-from broker.allocator.commands import FromNode
+from broker.allocator.commands import Configure, FromNode
 from broker.allocator.events import Ignored, NodeForgotten
 from broker.allocator.records import Announcement, Change, NodeRecord
 from broker.config.model import DemandConfig
+from broker.planning.plans import build_quick_plan
 from fogwire.messages import (
     AnnouncedVmi,
     Cordon,
@@ -206,3 +207,13 @@ def test_closing_the_fleet_drops_what_was_announced():
     assert harness.allocate().vmi == "z"
     harness.reload()
     assert harness.allocate().vmi == "a"
+
+
+def test_a_plan_whose_node_was_forgotten_during_its_build_is_passed_over():
+    harness = Harness(**OPEN, demand=DEMAND, node_forget_s=1.0)
+    harness.node_says("edge", up(a=1.0))
+    config = harness.allocator.state.conditions.wanted()
+    harness.node_says("edge", Down())
+    harness.wait(1)
+    harness.handle(Configure(config, build_quick_plan(config)))
+    assert (harness.allocator.state.nodes, harness.allocate(5).reason) == ({}, "no_capacity")

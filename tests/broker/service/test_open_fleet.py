@@ -77,3 +77,17 @@ def test_a_bad_announcement_is_named_and_nothing_is_expected_of_an_empty_fleet(
         lambda: service.metric("fogbroker_expected_requests_total", region=region) > requests
     )
     assert service.metric("fogbroker_expected_revenue_total", region=region) == expected
+
+
+def test_a_file_that_changed_while_it_was_stopped_is_planned_with_what_was_announced(
+    serve, config, mosquitto, raw_client, region
+):
+    path = config("open_fleet = true\nother_delay_ms = 1")
+    service, client = serve(path, mqtt=mosquitto.url), raw_client(mosquitto.port)
+    client.publish("status/near", type="up", rtt_ms=0.1)
+    client.publish("status/edge", type="up", vmis={"a": {"processing_ms": 0}})
+    eventually(lambda: service.metric("fogbroker_vmis_in_service", region=region) == 4)
+    service.kill()
+    path.write_text(path.read_text().replace("other_delay_ms = 1", "").replace("b = 0.75", "b = 5"))
+    service.start()
+    eventually(lambda: service.metric("fogbroker_vmis_in_service", region=region) == 4)
