@@ -11,7 +11,7 @@ from fogwire.flags import TOPIC_PREFIX
 from fogwire.servers import read_topic_prefix
 from fogwire.topics import DEFAULT_PREFIX, Address, Channel, Transport, check_prefix
 
-_PROTOCOL_VERSION = "1.0.0"
+_PROTOCOL_VERSION = "1.1.0"
 _DESCRIPTION = (
     "Gateways ask for VMIs on fog nodes, and the broker answers with a VMI and a price, or a "
     "decline. Operations are the broker's. Delivery is at least once. Unknown fields are ignored, "
