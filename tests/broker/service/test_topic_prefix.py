@@ -18,6 +18,7 @@ from tests.servers.waiting import eventually, eventually_async
 SITE = "acme/site-1/fog"
 
 
+@pytest.mark.soak
 async def test_two_installations_share_a_server_over_websockets(
     serve, config, private, region, tmp_path
 ):
