@@ -34,8 +34,10 @@ _FORGET = [f"DELETE FROM {table.name} WHERE region = ? AND node = ?" for table i
 _WAL_BYTES = 64 * 1024 * 1024
 _QUICK_COMMIT_S = 0.005
 
-# Without this, sqlite3 searches in vain for an adapter for each NULL: a fifth of a batch's writing.
-sqlite3.register_adapter(type(None), lambda _: None)
+# Without these, sqlite3 searches in vain for an adapter for each NULL and each boolean, which is a
+# fifth of a batch's writing. A dict's `get` is quicker than any function written in Python.
+sqlite3.register_adapter(type(None), {None: None}.get)
+sqlite3.register_adapter(bool, int)
 # SQLite keeps 0 and 1, which would reach a message as numbers, and be refused by its reader.
 sqlite3.register_converter("BOOLEAN", lambda stored: stored != b"0")
 
