@@ -17,8 +17,8 @@ from policy.tuning.forecast import HOUR_S, Forecast, Forecaster
 from policy.tuning.search import UNCAPPED, best_shape, miniature, quick_shape
 
 _LARGEST_FORECAST_IN_HASTE = 1_000
-_NEAR = 0.02
-"""Markets whose size, load and worth differ by less than this share can use one tuning."""
+_NEAR_IN_WORTH, _NEAR_IN_SIZE = 0.1, 0.02
+"""Markets this near in worth, and in their VMIs and loads, can use one tuning."""
 
 
 class Plan:
@@ -70,11 +70,13 @@ class Plan:
             return None
         if replace(market, **moved) != own:
             return None
-        found_for, before, now = _measures(self._found_for), _measures(own), _measures(market)
-        if not all(isclose(*pair, rel_tol=_NEAR) for pair in zip(found_for, now, strict=True)):
+        sizes = zip(_sizes(self._found_for), _sizes(market), strict=True)
+        if not all(isclose(*pair, rel_tol=_NEAR_IN_SIZE) for pair in sizes):
+            return None
+        if not isclose(_worth(self._found_for), worth := _worth(market), rel_tol=_NEAR_IN_WORTH):
             return None
         plan = Plan.__new__(Plan)
-        forecast = self._forecast.times(now[0] / before[0] if before[0] else 1.0)
+        forecast = self._forecast.times(worth and worth / _worth(own))
         plan._adopt(Tables(market), self._shape, forecast, tuned=self.tuned)
         plan._found_for = self._found_for
         return plan
@@ -161,9 +163,12 @@ class Plan:
         return market.price_scale * most
 
 
-def _measures(market: Market) -> list[float]:
-    """What a tuning depends on. The first is the market's worth."""
-    return [fluid_qoe(market, market.mean_load), len(market.delays_ms), *market.loads]
+def _worth(market: Market) -> float:
+    return fluid_qoe(market, market.mean_load)
+
+
+def _sizes(market: Market) -> list[float]:
+    return [len(market.delays_ms), *market.loads]
 
 
 def _read(market: Market, tuning: Mapping[str, Any]) -> tuple[Shape | None, Forecast]:

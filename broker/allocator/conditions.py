@@ -28,6 +28,12 @@ class Conditions:
         self.learner.follow(written)
         self.changes += 1
 
+    @property
+    def worth_tuning(self) -> bool:
+        """Not while the deadlines are made up, since the first requests will replace them."""
+        told = self.written.demand
+        return not told.learn or told.has_deadlines or self.learner.has_estimate
+
     def wanted(self) -> RegionConfig:
         vmis = self.fleet.vmis()
         demand = self.learner.demand(vmis) if vmis else self.written.demand

@@ -105,6 +105,10 @@ class Learner:
             return told
         return self._known.estimate or prior_of(self._config, vmis)
 
+    @property
+    def has_estimate(self) -> bool:
+        return self._known.estimate is not None
+
     def report(self) -> dict[str, Any]:
         """What has been learnt, as plain JSON values. Until there is an estimate, most is None."""
         estimate, shares = self._known.estimate or DemandConfig(), self._known.gateways

@@ -63,7 +63,7 @@ class Replanner:
         async with asyncio.TaskGroup() as group:
             search: asyncio.Task[None] | None = None
             while True:
-                if search is None and plan is not None and not plan.tuned:
+                if search is None and plan and not plan.tuned and self._conditions.worth_tuning:
                     search = group.create_task(self._tune(config))
                 await self._changed.wait()
                 self._changed.clear()

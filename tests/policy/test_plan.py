@@ -126,12 +126,12 @@ def test_a_tuning_is_kept_for_a_near_market_and_small_steps_do_not_add_up():
         mean_hold_s=1,
     )
     plan = Plan.quick(market)
-    near = plan.adjusted(slowed(market, 1.008))
-    assert near.market == slowed(market, 1.008)
+    near = plan.adjusted(slowed(market, 1.03))
+    assert near.market == slowed(market, 1.03)
     assert near.tuning | {"earned": None} == plan.tuning | {"earned": None}
-    assert 0.98 < near.expected_revenue() / plan.expected_revenue() < 1
+    assert 0.9 < near.expected_revenue() / plan.expected_revenue() < 1
     assert near.stock().offer(market.delays_ms[0]) == "deadline_infeasible"
     assert plan.adjusted(replace(market, price_scale=2)) is None
-    for step in range(2, 6):
-        near = near and near.adjusted(slowed(market, 1.008**step))
+    for step in range(2, 9):
+        near = near and near.adjusted(slowed(market, 1.03**step))
     assert near is None
