@@ -4,6 +4,7 @@ import os
 from contextlib import ExitStack
 
 import pytest
+from aiokafka.admin import AIOKafkaAdminClient
 
 from tests.servers.certificates import Authority
 from tests.servers.kafka import Kafka
@@ -69,6 +70,14 @@ def kafka():
     """Shared by the session. A test may restart it, and must leave it running."""
     with Kafka() as server:
         yield server
+
+
+@pytest.fixture
+async def admin(kafka):
+    client = AIOKafkaAdminClient(bootstrap_servers=kafka.address)
+    await client.start()
+    yield client
+    await client.close()
 
 
 @pytest.fixture(scope="session")

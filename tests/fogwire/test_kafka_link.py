@@ -8,7 +8,7 @@ from signal import SIGKILL, SIGSTOP
 
 import pytest
 from aiokafka import AIOKafkaProducer, TopicPartition
-from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic
+from aiokafka.admin import NewPartitions, NewTopic
 from aiokafka.errors import GroupCoordinatorNotAvailableError
 
 from fogwire.connect import link_to
@@ -25,14 +25,6 @@ from tests.servers.waiting import eventually_async
 @pytest.fixture
 def requests():
     return Address(uuid.uuid4().hex, "requests", ANY)
-
-
-@pytest.fixture
-async def admin(kafka):
-    client = AIOKafkaAdminClient(bootstrap_servers=kafka.address)
-    await client.start()
-    yield client
-    await client.close()
 
 
 def listen(address, subscription, session=None, **variables):

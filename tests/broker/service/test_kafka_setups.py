@@ -8,7 +8,7 @@ from signal import SIGCONT, SIGSTOP
 
 import pytest
 from aiokafka import AIOKafkaProducer
-from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic
+from aiokafka.admin import NewPartitions, NewTopic
 
 from fogwire import Gateway, Node
 from fogwire.errors import LinkRefusedError
@@ -21,14 +21,6 @@ from tests.broker.service.test_replicas import busy_owner
 from tests.servers.kafka import three_nodes
 from tests.servers.service import FOGBROKER, environment
 from tests.servers.waiting import eventually, eventually_async
-
-
-@pytest.fixture
-async def admin(kafka):
-    client = AIOKafkaAdminClient(bootstrap_servers=kafka.address)
-    await client.start()
-    yield client
-    await client.close()
 
 
 async def says(service, *words):
