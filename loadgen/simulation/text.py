@@ -87,7 +87,7 @@ def _bound(summary: Summary) -> list[str]:
 
 def _learnt(learnt: dict[str, Any]) -> str:
     if learnt["rate_per_s"] is None:
-        return f"{learnt['requests']:,} requests were too few to learn from."
+        return "The trace was too short to learn from."
     count = len(learnt["deadlines_ms"])
     kind = "a curve of deadlines" if learnt["smooth"] else f"{count} class{'es' * (count > 1)}"
     return (
