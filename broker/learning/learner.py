@@ -142,7 +142,7 @@ class Learner:
         return waiting >= _BLOCK / 4 and waited_s >= max(3 * known.hold.mean_s, _BLOCK_S)
 
     def _take_block(self) -> set[str]:
-        """Count the waiting requests that are believed. Return the gateways that are not at all."""
+        """Count the requests that are believed. Return the gateways that may be flooding."""
         known, shares, flooder = self._known, self._known.gateways, self._known.gateways.flooder
         waiting, self._waiting = self._waiting, []
         since_s = waiting[0][3] if self._since_s is None else self._since_s
@@ -166,7 +166,9 @@ class Learner:
         if shares.surging is not None:
             senders, block_ms = _thinned(senders, block_ms, shares.surging, 0.0)
         self._sample.add(senders, block_ms)
-        return {gateway for gateway, share in doubts.items() if not share}
+        return {
+            gateway for gateway, share in doubts.items() if not share or gateway == shares.surging
+        }
 
     def _count_holds(self, time_s: float, live_began_s: list[float], flooders: set[str]) -> None:
         known, hold = self._known, self._known.hold
