@@ -88,21 +88,30 @@ def _reload(service: Service, folder: Path) -> float:
 
 
 def regions() -> None:
-    with _bench() as (server, folder):
-        began = time.perf_counter()
-        with Service(write_config(folder, regions=100), mqtt=str(server), wait=False) as service:
-            service.wait_ready(900)
-            report("100 regions of 100 VMIs: first start", f"{time.perf_counter() - began:.0f} s")
-            service.stop()
-            report("restart", f"{_timed_start(service):.1f} s")
-            names = [f"{REGION}{number or ''}" for number in range(100)]
-            served = sum(driver.flat_out(server, n, 20, 0.05).granted_share > 0 for n in names)
-            report("regions that granted", str(served), "all 100", served == 100)
-            report("memory", f"{resident_mb(service):.0f} MB")
-            used_s = service.metric("process_cpu_seconds_total")
-            time.sleep(10)
-            idle = (service.metric("process_cpu_seconds_total") - used_s) / 10
-            report("share of a core when idle", f"{idle:.0%}")
+    starts_s = {}
+    for count in (1, 30, 100):
+        with _bench() as (server, folder):
+            config, began = write_config(folder, regions=count), time.perf_counter()
+            with Service(config, mqtt=str(server)) as service:
+                starts_s[count] = time.perf_counter() - began
+                report(f"{count} new, of 100 VMIs each: ready in", f"{starts_s[count]:.1f} s")
+                if count == 100:
+                    _many_regions(service, server, count)
+    ratio = starts_s[30] / starts_s[1]
+    report("30 regions against one", f"{ratio:.1f}x", "at most 4x", ratio <= 4)
+
+
+def _many_regions(service: Service, server: Server, count: int) -> None:
+    service.stop()
+    report("restart", f"{_timed_start(service):.1f} s")
+    names = [f"{REGION}{number or ''}" for number in range(count)]
+    served = sum(driver.flat_out(server, name, 20, 0.05).granted_share > 0 for name in names)
+    report("regions that granted", str(served), "all", served == count)
+    report("memory", f"{resident_mb(service):.0f} MB")
+    used_s = service.metric("process_cpu_seconds_total")
+    time.sleep(10)
+    idle = (service.metric("process_cpu_seconds_total") - used_s) / 10
+    report("share of a core when idle, without the tuning", f"{idle:.0%}")
 
 
 def overload() -> None:
