@@ -215,7 +215,9 @@ class KafkaLink(Link):
                     except LinkError:
                         raise
                     except (OSError, KafkaError) as error:
-                        failure = explain(self._server, error)
+                        # A new leader that lacks replicas gives no offsets, and does not say why.
+                        unfit = self._unfit
+                        failure = LinkError(unfit.cause) if unfit else explain(self._server, error)
                     if self.terms.session and time.monotonic() - began > _PROBE_EVERY_S:
                         self._set_trouble(Trouble("cannot_hear", str(failure), self.heard_at))
                     await asyncio.sleep(_RETRY_S)

@@ -210,9 +210,10 @@ def test_three_nodes_lose_their_leader_and_then_their_minimum_under_load(serve, 
                 )
             # To stop a second node would leave the controllers without a majority.
             nodes[1].configure_topic(f"fog.{region}.requests", {"min.insync.replicas": "3"})
-            nodes[3].stop()
+            lost = nodes[kcat.partition("requests")["leader"]]
+            lost.stop()
             eventually(lambda: "min.insync.replicas" in service.get("/readyz")[1], timeout_s=15)
-            nodes[3].start()
+            lost.start()
             service.wait_ready()
             busy_owner([service])
             print(load.reckon(service))
