@@ -7,43 +7,43 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from fogwire.blocking import BlockingGateway as BlockingGateway
-    from fogwire.blocking import BlockingLease as BlockingLease
-    from fogwire.calls import RequestError as RequestError
     from fogwire.errors import LinkError as LinkError
     from fogwire.errors import LinkRefusedError as LinkRefusedError
     from fogwire.errors import SettingsError as SettingsError
-    from fogwire.gateway import Gateway as Gateway
-    from fogwire.lease import Decline as Decline
-    from fogwire.lease import Lease as Lease
+    from fogwire.gateways.blocking import BlockingGateway as BlockingGateway
+    from fogwire.gateways.blocking import BlockingLease as BlockingLease
+    from fogwire.gateways.calls import RequestError as RequestError
+    from fogwire.gateways.gateway import Gateway as Gateway
+    from fogwire.gateways.lease import Decline as Decline
+    from fogwire.gateways.lease import Lease as Lease
     from fogwire.messages import Granted as Granted
     from fogwire.messages import Holding as Holding
     from fogwire.messages import Quoted as Quoted
     from fogwire.messages import Released as Released
     from fogwire.messages import Renewed as Renewed
     from fogwire.messages import Revoked as Revoked
-    from fogwire.node import Node as Node
+    from fogwire.nodes.node import Node as Node
     from fogwire.servers import KafkaServer as KafkaServer
     from fogwire.servers import MqttServer as MqttServer
 
 # Each is imported on first use, because every start of the `fogbroker` command passes through here.
 _MODULES = {
-    "BlockingGateway": "blocking",
-    "BlockingLease": "blocking",
-    "Decline": "lease",
-    "Gateway": "gateway",
+    "BlockingGateway": "gateways.blocking",
+    "BlockingLease": "gateways.blocking",
+    "Decline": "gateways.lease",
+    "Gateway": "gateways.gateway",
     "Granted": "messages",
     "Holding": "messages",
     "KafkaServer": "servers",
-    "Lease": "lease",
+    "Lease": "gateways.lease",
     "LinkError": "errors",
     "LinkRefusedError": "errors",
     "MqttServer": "servers",
-    "Node": "node",
+    "Node": "nodes.node",
     "Quoted": "messages",
     "Released": "messages",
     "Renewed": "messages",
-    "RequestError": "calls",
+    "RequestError": "gateways.calls",
     "Revoked": "messages",
     "SettingsError": "errors",
 }

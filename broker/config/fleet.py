@@ -13,7 +13,7 @@ from broker.sheets.header import Column
 from broker.sheets.numbers import favoured_decimal, read_durations
 from broker.sheets.sheet import open_sheet
 from broker.sheets.text import has_undecoded_bytes, quoted
-from fogwire.announcement import objection_to_vmi
+from fogwire.nodes.announcement_limits import objection_to_vmi
 
 MIN_DELAY_MS = 1e-6
 MAX_DELAY_MS = 1e9

@@ -173,7 +173,7 @@ def evict(
     """End a stuck lease by speaking for its node. Its gateway is told."""
     if (lease_id is None) == (vmi is None):
         raise BadInputError("name the lease by its id or by --vmi, and not both")
-    from fogwire import eviction
+    from fogwire.operators import eviction
 
     ended = run_client(
         eviction.evict(

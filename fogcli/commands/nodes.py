@@ -16,7 +16,7 @@ from fogcli.service_status import fetch_status, node_cells
 
 if TYPE_CHECKING:
     from fogwire.messages import Holding
-    from fogwire.operator_connection import OperatorConnection
+    from fogwire.operators.connection import OperatorConnection
 
 app = typer.Typer()
 
@@ -116,7 +116,7 @@ class _Target:
         self._region = region or _region_of(node, http)
 
     def connection(self) -> "OperatorConnection":
-        from fogwire.operator_connection import OperatorConnection
+        from fogwire.operators.connection import OperatorConnection
 
         return OperatorConnection(self._server, self._region, self.node, self._timeout_s)
 
@@ -158,7 +158,7 @@ def drain(
     target: _Target,
 ) -> None:
     """Cordon a node: it keeps its leases, and gets no more until `undrain`."""
-    from fogwire.cordons import set_cordon, wait_until_empty
+    from fogwire.operators.cordons import set_cordon, wait_until_empty
 
     deadline_s = None if deadline is None else duration_s("--deadline", deadline, or_zero=True)
 
@@ -181,7 +181,7 @@ def drain(
 @flag_group("target", _Target)
 def undrain(target: _Target) -> None:
     """Lift a node's cordon, so that it is for sale whenever it is up."""
-    from fogwire.cordons import set_cordon
+    from fogwire.operators.cordons import set_cordon
 
     async def run() -> int:
         async with target.connection() as operator:

@@ -50,7 +50,7 @@ def watch(
     import asyncio
     import sys
 
-    from fogwire.tap import listen, tap
+    from fogwire.operators.tap import listen, tap
 
     timeout_s = duration_s("--duration", duration) if duration else None
     server = one_server(mqtt, kafka, topic_prefix)

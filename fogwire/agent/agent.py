@@ -11,7 +11,7 @@ from fogwire.agent.settings import Settings
 from fogwire.agent.workers import Workers
 from fogwire.errors import LinkError, LinkRefusedError
 from fogwire.messages import Holding
-from fogwire.node import Node
+from fogwire.nodes.node import Node
 from fogwire.servers import Server
 from fogwire.topics import Address
 

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
-from fogwire.announcement import checked_vmis, objection_to_vmi
 from fogwire.errors import SettingsError
+from fogwire.nodes.announcement_limits import checked_vmis, objection_to_vmi
 from fogwire.servers import split_address
 from fogwire.topics import check_name
 

@@ -23,8 +23,8 @@ from broker.monitoring.http import http_server
 from broker.process.embedded_mqtt import embedded_server
 from broker.service.service import Service
 from fogwire import Gateway, Lease
-from fogwire.cordons import set_cordon
-from fogwire.operator_connection import OperatorConnection
+from fogwire.operators.connection import OperatorConnection
+from fogwire.operators.cordons import set_cordon
 from fogwire.servers import MqttServer
 from loadgen.demo.live_nodes import LiveNode, free_ports
 from loadgen.demo.waiting import TIMEOUT_S, until

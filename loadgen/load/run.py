@@ -11,7 +11,7 @@ from typing import Literal
 from broker.config.model import RegionConfig
 from broker.errors import RunFailedError
 from fogwire.connection import server_at
-from fogwire.gateway import Gateway
+from fogwire.gateways.gateway import Gateway
 from fogwire.topics import Transport
 from loadgen.load.checks import unheard_by_nodes
 from loadgen.load.driver_groups import DriverGroup, LocalGroup, RemoteGroup

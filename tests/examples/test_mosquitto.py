@@ -7,10 +7,10 @@ import pytest
 
 from fogwire import Gateway, LinkRefusedError, MqttServer, Node
 from fogwire.connection import Connection
-from fogwire.cordons import set_cordon
 from fogwire.link import Terms
-from fogwire.operator_connection import OperatorConnection
-from fogwire.tap import tap
+from fogwire.operators.connection import OperatorConnection
+from fogwire.operators.cordons import set_cordon
+from fogwire.operators.tap import tap
 from fogwire.topics import ANY, Address
 from tests.fogwire.region import GRANTED_MS, Served
 from tests.servers.machine import CHECKOUT

@@ -6,8 +6,8 @@ from structlog.testing import capture_logs
 
 from broker.monitoring.http import http_server
 from fogwire import Gateway, Node
-from fogwire.cordons import set_cordon
-from fogwire.operator_connection import OperatorConnection
+from fogwire.operators.connection import OperatorConnection
+from fogwire.operators.cordons import set_cordon
 from tests.fogcli.in_process import fogbroker
 from tests.fogcli.shell import started
 from tests.fogwire.region import GRANTED_MS, FakeBroker, Served, address_of

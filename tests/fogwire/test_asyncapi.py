@@ -8,13 +8,13 @@ import pytest
 
 from fogwire import Gateway, Node, RequestError
 from fogwire.asyncapi import document
-from fogwire.calls import Call, Caller
 from fogwire.codec import encode
 from fogwire.connect import link_to
 from fogwire.connection import server_at
+from fogwire.gateways.calls import Call, Caller
 from fogwire.link import Terms
 from fogwire.messages import AnnouncedVmi, Cancel, Cordon, Uncordon, Up
-from fogwire.tap import tap
+from fogwire.operators.tap import tap
 from fogwire.topics import Address
 from tests.fogwire.region import DECLINED_MS, GRANTED_MS, Served
 from tests.servers.machine import CHECKOUT

@@ -75,5 +75,5 @@ def test_the_command_checks_the_example_without_loading_the_brokers_libraries():
     assert ran.returncode == 0
     assert "VMI a: 0.25 ms, at http://edge-1:8001" in ran.stdout
     loaded = {line.rpartition("|")[2].strip() for line in ran.stderr.splitlines()}
-    assert "fogwire.node" in loaded
+    assert "fogwire.nodes.node" in loaded
     assert not loaded & {"numpy", "typer", "broker", "aiokafka"}

@@ -9,11 +9,9 @@ from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Self
 
-from fogwire.announcement import Vmis, checked_rtt_ms, checked_vmis
 from fogwire.codec import decode_order, encode
 from fogwire.connection import Connection, server_at
 from fogwire.errors import SettingsError
-from fogwire.holdings import Change, Holdings
 from fogwire.link import Delivery, Terms
 from fogwire.messages import (
     AnnouncedVmi,
@@ -26,6 +24,8 @@ from fogwire.messages import (
     Sync,
     Up,
 )
+from fogwire.nodes.announcement_limits import Vmis, checked_rtt_ms, checked_vmis
+from fogwire.nodes.holdings import Change, Holdings
 from fogwire.servers import Server
 from fogwire.topics import Address, check_name
 

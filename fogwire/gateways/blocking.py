@@ -8,8 +8,8 @@ from collections.abc import Callable, Coroutine, Iterator
 from typing import Any, Self, TypeVar
 
 from fogwire.errors import LinkError
-from fogwire.gateway import Gateway
-from fogwire.lease import BaseLease, Decline, Lease
+from fogwire.gateways.gateway import Gateway
+from fogwire.gateways.lease import BaseLease, Decline, Lease
 from fogwire.messages import Granted, Prefer, Quoted, Released, Renewed, Revoked
 from fogwire.servers import Server
 

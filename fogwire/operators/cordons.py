@@ -4,9 +4,9 @@ import math
 import time
 from collections.abc import Callable
 
-from fogwire.calls import RequestError
+from fogwire.gateways.calls import RequestError
 from fogwire.messages import Cordon, Holding, Release, Uncordon
-from fogwire.operator_connection import OperatorConnection
+from fogwire.operators.connection import OperatorConnection
 
 _LOOK_EVERY_S = 1.0
 

@@ -7,9 +7,9 @@ from typing import Self
 
 from fogwire.codec import decode_order, encode
 from fogwire.connection import Connection, server_at
-from fogwire.holdings import Holdings
 from fogwire.link import Delivery, Terms
 from fogwire.messages import NodeStatus
+from fogwire.nodes.holdings import Holdings
 from fogwire.servers import Server
 from fogwire.topics import Address, check_name
 

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from fogwire import Gateway, Node, SettingsError
-from fogwire.tap import tap
+from fogwire.operators.tap import tap
 from tests.fogwire.region import GRANTED_MS, FakeBroker, Served, address_of
 from tests.servers.machine import CHECKOUT
 from tests.servers.mosquitto import Mosquitto

@@ -11,10 +11,10 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, Self, TypeVar
 
 from fogwire import messages
-from fogwire.calls import Call, Caller, RequestError
 from fogwire.connection import server_at
 from fogwire.errors import LinkError, SettingsError
-from fogwire.lease import Decline, Lease, Notices, Term
+from fogwire.gateways.calls import Call, Caller, RequestError
+from fogwire.gateways.lease import Decline, Lease, Notices, Term
 from fogwire.messages import Decision, Degraded, Granted, Prefer, Quoted, Released, Renewed, Revoked
 from fogwire.servers import Server
 from fogwire.topics import Address, check_gateway_name, check_name

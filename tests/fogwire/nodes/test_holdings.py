@@ -2,8 +2,8 @@ import random
 
 import pytest
 
-from fogwire.holdings import Holdings
 from fogwire.messages import Assign, Holding, Revoke, Sync
+from fogwire.nodes.holdings import Holdings
 
 
 def fields(lease_id, vmi="a"):

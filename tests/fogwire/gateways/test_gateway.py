@@ -15,7 +15,7 @@ from fogwire import (
     RequestError,
     SettingsError,
 )
-from fogwire.eviction import evict
+from fogwire.operators.eviction import evict
 from tests.fogwire.region import DECLINED_MS, GRANTED_MS, FakeBroker, Served, address_of, grant
 from tests.servers.machine import free_port, run
 from tests.servers.mosquitto import Mosquitto

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from fogwire.calls import RequestError
+from fogwire.gateways.calls import RequestError
 from fogwire.messages import AskSync, Holding, Release
-from fogwire.operator_connection import OperatorConnection
+from fogwire.operators.connection import OperatorConnection
 from fogwire.servers import Server
 
 

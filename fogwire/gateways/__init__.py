@@ -1,0 +1,1 @@
+"""The clients that ask for VMIs."""

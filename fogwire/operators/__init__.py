@@ -1,0 +1,1 @@
+"""What an operator's commands say and hear on a region's topics."""
