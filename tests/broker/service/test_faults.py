@@ -9,7 +9,7 @@ from signal import SIGCONT, SIGSTOP
 import pytest
 
 import fogwire
-from broker.pipeline import pipeline
+from broker.pipeline.recorder import Recorder
 from broker.service.service import Service
 from fogwire.servers import MqttServer
 from tests.broker.service.background_load import BUSY_REGION, BackgroundLoad
@@ -130,10 +130,10 @@ def test_a_restored_backup_tells_nodes_to_drop_what_it_never_knew(
 
 
 async def test_a_task_that_dies_ends_the_service(config, mosquitto, tmp_path, monkeypatch):
-    async def broken(self):
+    async def broken(self, config):
         raise ZeroDivisionError
 
-    monkeypatch.setattr(pipeline.Pipeline, "_prune", broken)
+    monkeypatch.setattr(Recorder, "keep_pruning", broken)
     server = MqttServer.from_url(mosquitto.url, {})
     async with Service(config(), [server], str(tmp_path / "journal.db")) as service:
         with pytest.raises(ExceptionGroup) as crash:
