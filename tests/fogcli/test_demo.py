@@ -12,6 +12,7 @@ from tests.servers.waiting import eventually
 
 
 @pytest.mark.parametrize("example", ["paper", "factory"])
+@pytest.mark.slow
 def test_the_demo_ends_by_itself_with_books_that_agree_and_leaves_no_file(tmp_path, example):
     words = ("demo", example, "--duration", "2s", "--json")
     result = finished(*words, cwd=tmp_path, env={"TMPDIR": str(tmp_path)})
@@ -51,6 +52,7 @@ def processes_in(folder):
     return found
 
 
+@pytest.mark.slow
 def test_the_live_demo_times_real_work_and_leaves_nothing_behind(tmp_path):
     words = ("demo", "live", "--duration", "4s", "--http", "127.0.0.1:0", "--json")
     result = finished(*words, env={"TMPDIR": str(tmp_path)})

@@ -28,7 +28,7 @@ def run(command, config, *flags):
 
 
 def write_trace(count, longer=1.0):
-    dice, now, rows = random.Random(0), 0.0, ["time,deadline_ms,hold_s"]
+    dice, now, rows = random.Random(0), 0.0, ["time_s,deadline_ms,hold_s"]
     for _ in range(count):
         now += dice.expovariate(1)
         rows.append(f"{now},{dice.choice([10, 10, 10, 2]) * longer},{dice.expovariate(1 / 4)}")

@@ -3,6 +3,8 @@
 import re
 import shlex
 
+import pytest
+
 from broker.config.demand import DEMAND_KEYS
 from broker.config.fleet import NODE_KEYS
 from broker.config.reader import REGION_KEYS, read_config
@@ -20,6 +22,7 @@ def wording(output):
     return re.sub(r"\d[\d.,]*", "N", output).split()
 
 
+@pytest.mark.slow
 def test_each_command_prints_what_its_page_shows(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(CHECKOUT / "examples")

@@ -103,6 +103,7 @@ def test_a_wrong_flag_is_bad_input(flag):
     assert (outcome.status, outcome.err[:7]) == (2, "error: ")
 
 
+@pytest.mark.slow
 def test_paper_draws_every_figure_and_a_page_of_them():
     result = fogbroker("paper", "out", "--runs", 2, "--format", "svg", "--json").json()
     page, *figures = map(Path, result["files"])

@@ -347,6 +347,7 @@ def test_the_promises_hold_for_many_seeds(first, tmp_path):
             file.unlink()
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_itself_and_every_fault_strikes(tmp_path):
     runs = [simulate(seed, tmp_path / f"{n}.db") for n, seed in enumerate([1, 1, 0, 2, 3, 5, 9])]
     assert runs[0][1] == runs[1][1] != runs[2][1]

@@ -23,6 +23,7 @@ def paper(request):
     return request.param, simulate_demand(region, runs=400).summary
 
 
+@pytest.mark.slow
 def test_each_strategy_is_within_three_percent_of_its_reference(paper):
     column, summary = paper
     assert {name: score.qoe for name, score in summary.strategies.items()} == pytest.approx(
@@ -30,6 +31,7 @@ def test_each_strategy_is_within_three_percent_of_its_reference(paper):
     )
 
 
+@pytest.mark.slow
 def test_the_theory_lies_within_the_confidence_interval_of_the_revenue(paper):
     column, summary = paper
     low, high = summary.strategies["optimal"].revenue_ci

@@ -29,6 +29,7 @@ from policy.tuning.timelines import steady_timeline
         ("steady", 1_000, EXPONENTIAL, 102.5),
     ],
 )
+@pytest.mark.slow
 def test_the_tuned_menu_earns_its_estimate_and_keeps_every_deadline(
     policy, load, demand, simple_menu
 ):
@@ -48,6 +49,7 @@ def test_a_windows_estimate_counts_the_leases_that_end(mean_hold_s):
 
 
 @pytest.mark.parametrize(("demand", "load"), [(EXPONENTIAL, 3_000), (CLASSES, 9_000)])
+@pytest.mark.slow
 def test_the_estimate_for_a_fleet_in_tiers_agrees_with_a_plain_simulation(demand, load):
     market = market_at("steady", load, delays_ms=np.linspace(0.4, 1.9, 3_000), demand=demand)
     tables, shape = Tables(market), Shape("fluid", lift=0.0)
