@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import csv
-import os
 from collections import defaultdict
 from collections.abc import Mapping
 from itertools import product
@@ -11,7 +10,7 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks import driver, echo
-from benchmarks.cores import core_apart, processor_s
+from benchmarks.cores import processor_s
 from benchmarks.driver import Run
 from benchmarks.harness import (
     IN_FLIGHT,
@@ -33,7 +32,7 @@ from tests.servers.kafka import Kafka
 from tests.servers.mosquitto import Mosquitto
 from tests.servers.waiting import eventually
 
-ROUNDS, ROUND_S = 5, 3.0
+ROUNDS, ROUND_S = 9, 3.0
 ARRIVALS_PER_S = 1_500
 
 _OPEN = "open"
@@ -51,33 +50,30 @@ _NAMES = {echo.REGION: "the echo", REGION: "told its demand", _OPEN: "open, lear
 def mqtt() -> None:
     with contextlib.ExitStack() as stack:
         enter = stack.enter_context
-        core, server = enter(core_apart()), MqttServer.from_url(enter(Mosquitto()).url, {})
+        server = MqttServer.from_url(enter(Mosquitto()).url, {})
         told = enter(service_for(write_config(enter(scratch())), server))
         learning = enter(service_for(_write_open_config(enter(scratch())), server))
         asyncio.run(_announce_the_reference_fleet(server))
         eventually(lambda: learning.metric("fogbroker_vmis", state="free") == 100)
         pids = {echo.REGION: enter(echo_on(server)).pid, REGION: told.pid, _OPEN: learning.pid}
         # Long enough for the learning region to have planned for this demand.
-        _compare_rates(server, pids, core, warm_up_s=15, least=0.85)
+        _compare_rates(server, pids, warm_up_s=15, least=0.85)
+        learning.stop()
         _compare_latencies(server)
 
 
 def kafka() -> None:
-    with core_apart() as core, Kafka(optimise=True) as cluster, scratch() as folder:
+    with Kafka(optimise=True) as cluster, scratch() as folder:
         server = KafkaServer.from_address(cluster.address, {})
         driver.flat_out(server, echo.REGION, 0)  # This makes the echo's topics.
         with service_for(write_config(folder), server) as service, echo_on(server) as baseline:
             pids = {echo.REGION: baseline.pid, REGION: service.pid}
             # Kafka runs on a compiler that needs warming up.
-            _compare_rates(server, pids, core, warm_up_s=20, least=0.6)
+            _compare_rates(server, pids, warm_up_s=20, least=0.6)
 
 
-def _compare_rates(
-    server: Server, pids: Mapping[str, int], core: int, warm_up_s: float, least: float
-) -> None:
-    for region, pid in pids.items():
-        for thread in Path(f"/proc/{pid}/task").iterdir():
-            os.sched_setaffinity(int(thread.name), {core})
+def _compare_rates(server: Server, pids: Mapping[str, int], warm_up_s: float, least: float) -> None:
+    for region in pids:
         driver.flat_out(server, region, IN_FLIGHT, warm_up_s)
     runs: dict[str, list[Run]] = defaultdict(list)
     costs_us: dict[str, list[float]] = defaultdict(list)
@@ -85,14 +81,16 @@ def _compare_rates(
         before_s = processor_s(pid)
         runs[region].append(run := driver.flat_out(server, region, IN_FLIGHT, ROUND_S))
         costs_us[region].append((processor_s(pid) - before_s) / run.answered * 1e6)
-    echo_per_s = median(run.per_s for run in runs[echo.REGION])
     for region, rounds in runs.items():
         name, rates = _NAMES[region], [run.per_s for run in rounds]
         spread = f"{median(rates):,.0f} ({min(rates):,.0f} to {max(rates):,.0f})"
         report(f"{name}: commands a second", spread)
         report(f"{name}: processor time a command", f"{median(costs_us[region]):.0f} µs")
         if region != echo.REGION:
-            ratio, share = median(rates) / echo_per_s, min(run.granted_share for run in rounds)
+            # Round by round, since the machine's speed drifts.
+            pairs = zip(rounds, runs[echo.REGION], strict=True)
+            ratio = median(ours.per_s / theirs.per_s for ours, theirs in pairs)
+            share = min(run.granted_share for run in rounds)
             report(
                 f"{name}: against the echo", f"{ratio:.2f}x", f"{least}x or more", ratio >= least
             )
