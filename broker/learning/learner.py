@@ -24,6 +24,8 @@ _BLOCK_S = 0.25
 _TRUST_GUESS = 32
 _MOST_LOAD = 1e9
 _LOAD_MOVED, _DEADLINES_MOVED = 0.2, 0.1
+_SETTLE_S, _LOAD_JUMPED = 30.0, math.log(2)
+"""So soon after a new estimate, only a jump counts. A busy region would follow each ripple."""
 _Item = TypeVar("_Item")
 
 
@@ -90,7 +92,7 @@ class Learner:
         flooders = self._take_block()
         if flooders or self._sample.is_due or known.requests >= self._holds_due:
             self._count_holds(time_s, list(live_began_s()), flooders)
-        estimate = self._with_load(known.estimate) if known.estimate else None
+        estimate = self._with_load(known.estimate, time_s) if known.estimate else None
         if self._sample.is_due:
             estimate = self._with_deadlines(estimate)
         if estimate is known.estimate:
@@ -192,14 +194,16 @@ class Learner:
             "mean_hold_s": float(f"{hold_s:.4g}"),
         }
 
-    def _with_load(self, estimate: DemandConfig) -> DemandConfig:
+    def _with_load(self, estimate: DemandConfig, time_s: float) -> DemandConfig:
         rate, hold = self._known.rate, self._known.hold
         moves = (
             math.log(rate.per_s / estimate.rates_per_s[0]),
             math.log(hold.planned_s / (estimate.mean_hold_s or 1.0)),
         )
         chance = 3 * math.sqrt(1 / max(rate.requests, 1.0) + 1 / max(hold.ended, 1.0))
-        if max(*map(abs, moves), abs(sum(moves))) < min(max(_LOAD_MOVED, chance), 1.0):
+        settled = time_s >= (self._known.changed_at_s or 0.0) + _SETTLE_S
+        least = max(_LOAD_MOVED if settled else _LOAD_JUMPED, chance)
+        if max(*map(abs, moves), abs(sum(moves))) < min(least, 1.0):
             return estimate
         moved = replace(estimate, **self._load())
         return estimate if moved == estimate else moved

@@ -121,6 +121,16 @@ def test_a_new_rate_is_followed(rate):
     assert site.run(8000 if rate > 2 else 300, rate=rate).rates_per_s[0] == pytest.approx(rate, 0.3)
 
 
+def test_a_busy_region_lets_ripples_pass_and_follows_a_jump_at_once():
+    site = Site()
+    site.run(10_000, rate=2000, hold_s=0.01)
+    site.changes = 0
+    for rate in (1500, 2500) * 3:
+        site.run(3000, rate=rate, hold_s=0.01)
+    assert site.changes == 0
+    assert site.run(6000, rate=8000, hold_s=0.01).rates_per_s[0] > 4000
+
+
 def test_a_weekend_without_requests_is_soon_forgotten():
     site = Site()
     site.run(3000)
