@@ -175,7 +175,7 @@ monitoring:
 # A Job that runs `fogbroker load` at each install or upgrade. Its leases are real, and are charged.
 loadTest:
   enabled: false
-  # Needed where there are several.
+  # Needed where there are several. One that learns must have a guess under `demand`, to draw from.
   region: ""
   # Such as 100/s. Default: the region's own demand.
   rate: ""

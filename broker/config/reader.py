@@ -143,7 +143,7 @@ def _read_region(regions: Section, name: str) -> RegionConfig:
         if table is not None:
             table.allow(keys, _HOMES)
     expected = DemandConfig(learn=True) if demand is None else read_demand(demand)
-    policy = _read_policy(region, learns=expected.learn)
+    policy = _read_policy(region, expected)
     eta = region.number("eta", 1, MAX_ETA) or 1.0
     other_ms = region.number("other_delay_ms", 0, MAX_DELAY_MS) or 0.0
     open_fleet = region.flag("open_fleet") or False
@@ -186,12 +186,13 @@ def _read_region(regions: Section, name: str) -> RegionConfig:
     return config
 
 
-def _read_policy(region: Section, *, learns: bool) -> Literal["window", "steady"]:
+def _read_policy(region: Section, demand: DemandConfig) -> Literal["window", "steady"]:
     policy = region.choice("policy", _POLICIES)
-    if learns and policy == "window":
+    if demand.learn and policy == "window":
         raise region.error(
             "policy",
             'a region that learns its demand needs "steady"; the window policy needs a `demand` '
             "table without learn = true",
         )
-    return policy or ("steady" if learns else "window")
+    endless = demand.mean_hold_s is not None and "window" not in region
+    return policy or ("steady" if demand.learn or endless else "window")

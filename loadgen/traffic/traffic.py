@@ -101,5 +101,5 @@ def _no_guess(region: RegionConfig, what: str, key: str) -> BadInputError:
     return BadInputError(
         f"region {region.name} learns its demand, so there is nothing to draw {what} from: give a "
         f"--trace that has them, or guess `{key}` under [regions.{region.name}.demand] with "
-        "learn = true"
+        "learn = true. `fogbroker demand` prints that table, as the service has learnt it"
     )

@@ -191,6 +191,11 @@ def test_two_lines_are_a_region_that_learns_its_fleet_and_its_demand(read):
     assert (region.policy, region.vmis, region.demand.learn) == ("steady", (), True)
 
 
+def test_a_learnt_demand_that_is_pasted_in_leaves_the_region_steady(read):
+    assert read(toml({"window": None}, {"mean_hold": '"1m"'}))["plant"].policy == "steady"
+    assert read(toml({}, {"mean_hold": '"1m"'}))["plant"].policy == "window"
+
+
 def test_the_window_policy_cannot_learn(read):
     with pytest.raises(BadInputError, match=r'policy: .* needs "steady"'):
         read(toml({"policy": '"window"'}, {"learn": "true"}))
