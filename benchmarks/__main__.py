@@ -7,17 +7,8 @@ import os
 import platform
 import sys
 
-from benchmarks import (
-    billing,
-    cores,
-    endurance,
-    fleet,
-    harness,
-    light_install,
-    speed,
-    takeover,
-    transports,
-)
+from benchmarks.service import billing, endurance, fleet, light_install, speed, takeover, transports
+from benchmarks.support import cpu_time, harness
 
 PARTS = {
     part.__name__: part
@@ -38,9 +29,9 @@ if __name__ == "__main__":
     print(f"Python {platform.python_version()} on {os.cpu_count()} {platform.machine()} cores")
     for name in chosen:
         print(name, flush=True)
-        stolen_before, total_before = cores.stolen_and_total_ticks()
+        stolen_before, total_before = cpu_time.stolen_and_total_ticks()
         PARTS[name]()
-        stolen, total = cores.stolen_and_total_ticks()
+        stolen, total = cpu_time.stolen_and_total_ticks()
         harness.report(
             "time taken by the host", f"{(stolen - stolen_before) / (total - total_before):.0%}"
         )

@@ -25,7 +25,7 @@ from fogcli.commands import (
     table,
     watch,
 )
-from fogcli.output import escape_what_cannot_be_printed, note, unless_the_reader_left
+from fogcli.printing.output import escape_what_cannot_be_printed, note, unless_the_reader_left
 from fogwire.errors import LinkError, SettingsError
 
 

@@ -30,7 +30,7 @@ def _fetch(http: str) -> dict[str, Any]:
     import json
     from http.client import HTTPConnection, HTTPException
 
-    from fogwire.servers import split_address
+    from fogwire.transport.servers import split_address
 
     host, port = split_address(http.removeprefix("http://").rstrip("/"), "--http")
     # A service that listens on every address may be on a machine with no IPv6.

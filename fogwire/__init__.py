@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from fogwire.messages import Renewed as Renewed
     from fogwire.messages import Revoked as Revoked
     from fogwire.nodes.node import Node as Node
-    from fogwire.servers import KafkaServer as KafkaServer
-    from fogwire.servers import MqttServer as MqttServer
+    from fogwire.transport.servers import KafkaServer as KafkaServer
+    from fogwire.transport.servers import MqttServer as MqttServer
 
 # Each is imported on first use, because every start of the `fogbroker` command passes through here.
 _MODULES = {
@@ -34,11 +34,11 @@ _MODULES = {
     "Gateway": "gateways.gateway",
     "Granted": "messages",
     "Holding": "messages",
-    "KafkaServer": "servers",
+    "KafkaServer": "transport.servers",
     "Lease": "gateways.lease",
     "LinkError": "errors",
     "LinkRefusedError": "errors",
-    "MqttServer": "servers",
+    "MqttServer": "transport.servers",
     "Node": "nodes.node",
     "Quoted": "messages",
     "Released": "messages",

@@ -7,9 +7,9 @@ import msgspec
 
 from fogwire import messages
 from fogwire.errors import SettingsError
-from fogwire.flags import TOPIC_PREFIX
-from fogwire.servers import read_topic_prefix
-from fogwire.topics import DEFAULT_PREFIX, Address, Channel, Transport, check_prefix
+from fogwire.protocol.topics import DEFAULT_PREFIX, Address, Channel, Transport, check_prefix
+from fogwire.transport.server_flags import TOPIC_PREFIX
+from fogwire.transport.servers import read_topic_prefix
 
 _PROTOCOL_VERSION = "1.1.0"
 _DESCRIPTION = (

@@ -1,1 +1,1 @@
-"""Traffic, traces, fitting, simulation, load tests and their reports."""
+"""Load for a running service: traffic, traces, load tests and the demonstrations."""

@@ -77,7 +77,7 @@ class Sales:
         return Sales(self.vmis, market.price_scale * self.qualities(market) * urgencies)
 
 
-class Fleet:
+class FreeFleet:
     """The free VMIs, fastest first, as a strategy goes through the requests."""
 
     def __init__(self, requests: Requests) -> None:
@@ -117,7 +117,7 @@ def optimistic(requests: Requests, plan: Plan) -> Sales:
 
 
 def _admitted_by_policy(requests: Requests, plan: Plan, *, best: bool) -> Sales:
-    market, fleet, stock = plan.market, Fleet(requests), plan.stock()
+    market, fleet, stock = plan.market, FreeFleet(requests), plan.stock()
     elapsed = requests.times_s % market.window_s if market.window_s else np.zeros(len(requests))
     cutoffs = np.zeros(len(requests))
     for request, (elapsed_s, deadline_ms, fast_enough) in enumerate(
@@ -134,7 +134,7 @@ def _admitted_by_policy(requests: Requests, plan: Plan, *, best: bool) -> Sales:
 
 def greedy(requests: Requests, rng: np.random.Generator) -> Sales:
     """Tosses a coin, and gives a free VMI at random."""
-    fleet, fast_enough = Fleet(requests), requests.fast_enough.data
+    fleet, fast_enough = FreeFleet(requests), requests.fast_enough.data
     lucky = np.flatnonzero(rng.random(len(requests)) < GREEDY_CHANCE)
     for request, draw in zip(lucky.data, rng.random(len(lucky)).data, strict=True):
         if choices := fleet.choices(request, fast_enough[request]):
@@ -147,7 +147,7 @@ def auction(requests: Requests) -> Sales:
 
     The window has a period for each VMI. Where leases end sooner, the mean hold has.
     """
-    market, fleet = requests.market, Fleet(requests)
+    market, fleet = requests.market, FreeFleet(requests)
     cycle_s = market.mean_hold_s or np.inf
     if market.policy == "window":
         cycle_s = min(cycle_s, market.window_s or np.inf)

@@ -74,6 +74,8 @@ def test_getting_started_goes_as_it_says(tmp_path):
 def test_the_architecture_page_names_every_folder():
     page = (CHECKOUT / "docs/architecture.md").read_text(encoding="utf-8")
     picture = re.search(r"(?s)```text(.*?)```", page)[1]
-    packages = [CHECKOUT / name for name in ("fogcli", "loadgen", "broker", "policy", "fogwire")]
+    packages = [
+        CHECKOUT / name for name in ("fogcli", "fogsim", "loadgen", "broker", "policy", "fogwire")
+    ]
     folders = {file.parent.name for each in packages for file in each.glob("*/__init__.py")}
     assert set(re.findall(r"([a-z]+)/", picture)) == folders

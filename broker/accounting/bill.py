@@ -17,7 +17,7 @@ from broker.accounting.amounts import (
     payable,
     unrounded,
 )
-from broker.accounting.holding import Holding
+from broker.accounting.held_time import HeldTime
 from broker.journal.database import Database, Row
 from broker.journal.history import Period, leases_live_at, recorded_regions, serials_of
 from broker.journal.retention import deletion_in
@@ -142,7 +142,7 @@ class Bill:
             # Deletion may have overtaken the reading.
             await self._look_for_deletion(region)
 
-    def _count(self, rows: list[Row], holding: Holding) -> list[tuple[BilledLease, Part]]:
+    def _count(self, rows: list[Row], holding: HeldTime) -> list[tuple[BilledLease, Part]]:
         since_us, until_us = microseconds(self.period.since), microseconds(self.period.until)
         parts = []
         for row in rows:
@@ -155,7 +155,7 @@ class Bill:
                 parts.append((lease, part))
         return parts
 
-    async def _look_ahead(self) -> dict[str, Holding]:
+    async def _look_ahead(self) -> dict[str, HeldTime]:
         """Settle the status before the first line."""
         database, until = self._database, self.period.until
         # In this order: a region that nobody served after the period can add no grant to it.
@@ -167,7 +167,7 @@ class Bill:
             self.may_change.append("its period has not ended")
         holdings = {}
         for region, progress in regions.items():
-            holdings[region] = await Holding.read(database, region, progress)
+            holdings[region] = await HeldTime.read(database, region, progress)
             await self._look_for_deletion(region)
             if not ended and latest < until:
                 continue
@@ -182,7 +182,7 @@ class Bill:
                 )
         return holdings
 
-    async def _doubtful_leases(self, region: str, holding: Holding) -> int:
+    async def _doubtful_leases(self, region: str, holding: HeldTime) -> int:
         rows = await self._database.fetch(
             f"SELECT serial, {_COLUMNS} FROM fog_leases WHERE region = ? AND {IS_LIVE}",
             *(region, region),

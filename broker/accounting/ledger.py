@@ -8,7 +8,7 @@ from msgspec import Struct
 from msgspec.structs import astuple
 
 from broker.accounting.amounts import BilledLease, part_of, unrounded
-from broker.accounting.holding import Holding
+from broker.accounting.held_time import HeldTime
 from broker.allocator.records import Lease
 from broker.journal.database import Database
 from broker.journal.history import Period, recorded_regions, serials_of, utc
@@ -68,7 +68,7 @@ async def ledger_rows(
 ) -> AsyncIterator[LedgerRow]:
     """The leases granted in a period, by region and then in order."""
     for region, progress in (await recorded_regions(database, selection.region)).items():
-        holding = await Holding.read(database, region, progress) if amounts else None
+        holding = await HeldTime.read(database, region, progress) if amounts else None
         serials = await serials_of(database, region, progress, selection.period)
         async for lease in _leases(database, region, *serials, only_live=bool(selection.live)):
             if selection.has(lease):
@@ -88,7 +88,7 @@ async def _leases(
             yield Lease(*row[1:])
 
 
-def _charged_row(lease: Lease, holding: Holding) -> ChargedRow:
+def _charged_row(lease: Lease, holding: HeldTime) -> ChargedRow:
     billed = BilledLease(*_BILLED_FIELDS(lease))
     part = part_of(billed, holding.stop(billed))
     assert part is not None, "all time includes the grant"

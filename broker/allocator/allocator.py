@@ -7,6 +7,7 @@ import msgspec
 
 from broker.allocator import announcements, gateways, leases, nodes
 from broker.allocator.commands import (
+    ClockStep,
     Command,
     Configure,
     Expire,
@@ -15,14 +16,13 @@ from broker.allocator.commands import (
     Pause,
     Reload,
     Resync,
-    Review,
-    Skew,
+    ReviewDemand,
 )
-from broker.allocator.conditions import Conditions
 from broker.allocator.events import Event
+from broker.allocator.plan_inputs import PlanInputs
 from broker.allocator.records import Estimate, Progress, Setup, Snapshot
 from broker.allocator.state import State
-from fogwire.topics import Transport
+from fogwire.protocol.topics import Transport
 
 _KEEP_ESTIMATE_EVERY_S = 60.0
 
@@ -39,13 +39,13 @@ class Allocator:
         snapshot: Snapshot | None = None,
         new_lease_id: Callable[[], str] = random_lease_id,
         *,
-        conditions: Conditions | None = None,
-        lead_s: float = 0.0,
+        plan_inputs: PlanInputs | None = None,
+        clock_offset_s: float = 0.0,
     ) -> None:
         """Begin a region, or take one up. The events of that come out of the first `handle`."""
         snapshot = snapshot or Snapshot()
-        conditions = conditions or Conditions(configure.config, snapshot)
-        self.state = State(configure, conditions, snapshot, now, lead_s)
+        plan_inputs = plan_inputs or PlanInputs(configure.config, snapshot)
+        self.state = State(configure, plan_inputs, snapshot, now, clock_offset_s)
         self._new_lease_id = new_lease_id
         self._setup = snapshot.setup
         self._estimated = self.state.now, self.state.serial
@@ -69,15 +69,15 @@ class Allocator:
             case Pause():
                 state.timers[command.transport].paused_s += command.seconds
                 state.answers.pause(command.seconds)
-            case Skew():
-                state.follow_clock(command.lead_s)
+            case ClockStep():
+                state.follow_clock(command.clock_offset_s)
             case Resync():
                 for node in self.nodes_in_use():
                     nodes.sync(state, node)
-            case Review():
+            case ReviewDemand():
                 self._review(last=command.last)
             case Reload():
-                state.conditions.follow(command.written)
+                state.plan_inputs.follow(command.written)
                 self._follow_file()
             case Configure():
                 self._reconfigure(command)
@@ -90,7 +90,7 @@ class Allocator:
 
     def nodes_in_use(self) -> list[str]:
         """Those of the plan, those that have announced themselves, and any that holds a lease."""
-        inventory, fleet = self.state.inventory, self.state.conditions.fleet
+        inventory, fleet = self.state.inventory, self.state.plan_inputs.fleet
         draining = {node for node, held in inventory.by_node.items() if held}
         return sorted(draining.union(inventory.fleet, fleet.announced_nodes()))
 
@@ -102,7 +102,7 @@ class Allocator:
             state.first_served,
             {transport: timers.paused_s for transport, timers in state.timers.items()},
             *state.answers.oldest_serials(state.serial + 1),
-            state.lead_s,
+            state.clock_offset_s,
             state.forgotten_seq,
             state.planned_at,
             state.setback_s,
@@ -123,10 +123,10 @@ class Allocator:
                 nodes.forget(state, name)
 
     def _review(self, *, last: bool) -> None:
-        state, learner = self.state, self.state.conditions.learner
+        state, learner = self.state, self.state.plan_inputs.learner
         live = state.inventory.leases.values()
         changed = learner.review(state.now, lambda: (leases.began(state, each) for each in live))
-        state.conditions.changes += changed
+        state.plan_inputs.changes += changed
         kept_at, kept_serial = self._estimated
         due = state.serial > kept_serial and (last or state.now > kept_at + _KEEP_ESTIMATE_EVERY_S)
         if changed or due:
@@ -135,7 +135,7 @@ class Allocator:
 
     def _reconfigure(self, command: Configure) -> None:
         state = self.state
-        configured = state.conditions.fleet.configured
+        configured = state.plan_inputs.fleet.configured
         if {vmi.node for vmi in command.config.vmis} - state.nodes.keys() - configured.keys():
             # One of its nodes was forgotten during the build, so another plan is on its way.
             return
@@ -174,15 +174,15 @@ class Allocator:
             nodes.await_return(state, node)
             if afresh:
                 nodes.await_heartbeat(state, node)
-        for node in sorted(state.conditions.fleet.dropped):
+        for node in sorted(state.plan_inputs.fleet.dropped):
             announcements.forget_if_unused(state, node)
 
     def _follow_file(self) -> None:
-        state, fleet = self.state, self.state.conditions.fleet
+        state, fleet = self.state, self.state.plan_inputs.fleet
         for node in self.nodes_in_use():
             if node not in fleet:
                 announcements.hold_to_measurements(state, node)
-            elif state.conditions.written.open_fleet:
+            elif state.plan_inputs.written.open_fleet:
                 announcements.review_delays(state, node)
             else:
                 announcements.drop(state, node)

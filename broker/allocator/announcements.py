@@ -21,7 +21,7 @@ def accept(state: State, node: str, message: Up | Draining) -> bool:
     try:
         if node not in state.nodes and len(state.nodes) >= MAX_NODES:
             raise BadInputError(f"the region has {MAX_NODES:,} nodes, which is the limit")
-        relisted = state.conditions.fleet.announce(node, message.rtt_ms, message.vmis)
+        relisted = state.plan_inputs.fleet.announce(node, message.rtt_ms, message.vmis)
     except BadInputError as error:
         refuse(state, node, str(error))
         return False
@@ -34,7 +34,7 @@ def accept(state: State, node: str, message: Up | Draining) -> bool:
 
 def refuse(state: State, node: str, cause: str) -> None:
     """Note why an announcement is not taken. In a closed fleet none is, whatever it holds."""
-    if state.conditions.written.open_fleet:
+    if state.plan_inputs.written.open_fleet:
         state.events.append(Ignored("bad_announcement", node, "invalid_message", cause))
     else:
         cause = CLOSED
@@ -48,9 +48,9 @@ def refuse(state: State, node: str, cause: str) -> None:
 
 def review_delays(state: State, node: str, *, relisted: bool = False) -> None:
     """Ask for a new plan if the node's delays need one, and record what matters of them."""
-    fleet, transport = state.conditions.fleet, state.node_transport
+    fleet, transport = state.plan_inputs.fleet, state.node_transport
     replanned = fleet.reconsider(node, state.reading_s(transport)) or relisted
-    state.conditions.changes += replanned
+    state.plan_inputs.changes += replanned
     state.timers[transport].set(("delays", node), fleet.due_s(node))
     # A VMI that is waiting has no planned delay to cover its jitter, so each reading is recorded.
     if hold_to_measurements(state, node) or replanned or fleet.is_waiting(node):
@@ -59,7 +59,7 @@ def review_delays(state: State, node: str, *, relisted: bool = False) -> None:
 
 def hold_to_measurements(state: State, node: str) -> bool:
     """Withdraw each VMI that is gone or slower than the plan has it. Say whether that changed."""
-    read_ms, inventory = state.conditions.fleet.unrounded_ms(node), state.inventory
+    read_ms, inventory = state.plan_inputs.fleet.unrounded_ms(node), state.inventory
     for lease in list(inventory.by_node.get(node, {}).values()):
         if lease.delay_ms <= lease.deadline_ms < whole_delay_ms(read_ms.get(lease.vmi, 0.0)):
             leases.degrade(state, lease, whole_delay_ms(read_ms[lease.vmi]))
@@ -82,9 +82,9 @@ def hold_to_measurements(state: State, node: str) -> bool:
 
 def drop(state: State, node: str) -> None:
     """The node's announced VMIs leave the next plan."""
-    fleet = state.conditions.fleet
+    fleet = state.plan_inputs.fleet
     fleet.drop(node)
-    state.conditions.changes += 1
+    state.plan_inputs.changes += 1
     state.timers[state.node_transport].set(("delays", node), None)
     state.events.append(fleet.record_of(node))
     hold_to_measurements(state, node)
@@ -93,7 +93,7 @@ def drop(state: State, node: str) -> None:
 
 def forget_if_unused(state: State, node: str) -> None:
     """Delete a dropped node's record, once no plan, lease, cordon or configuration has it."""
-    fleet, inventory, record = state.conditions.fleet, state.inventory, state.nodes[node]
+    fleet, inventory, record = state.plan_inputs.fleet, state.inventory, state.nodes[node]
     in_use = node in inventory.fleet or node in fleet.configured or inventory.by_node.get(node)
     if node not in fleet.dropped or in_use or record.cordoned:
         return

@@ -25,7 +25,7 @@ class Accounts:
         return None
 
 
-def with_terms(lease: Lease, billing: Billing, account: str | None, lead_s: float) -> Lease:
+def with_terms(lease: Lease, billing: Billing, account: str | None, clock_offset_s: float) -> Lease:
     """A new lease with the terms that it will keep, whatever is configured later."""
     if billing.per_s is None:
         return replace(lease, currency=billing.currency, account=account)
@@ -36,7 +36,7 @@ def with_terms(lease: Lease, billing: Billing, account: str | None, lead_s: floa
         period_s=billing.per_s,
         minimum_s=billing.minimum_s,
         last_expires_at=lease.first_expires_at,
-        lead_s=lead_s,
+        lead_s=clock_offset_s,
     )
 
 
@@ -52,10 +52,10 @@ class Timed(Protocol):
 
 
 def billed_until(
-    lease: Timed, wall: float, lead_s: float, down_at: float | None, *, expired: bool
+    lease: Timed, wall: float, clock_offset_s: float, down_at: float | None, *, expired: bool
 ) -> float:
     """Where billing stops for a lease with a rate, if it ends now. `down_at` is its node's."""
-    stepped_s = (lease.lead_s or 0.0) - lead_s
+    stepped_s = (lease.lead_s or 0.0) - clock_offset_s
     # No one pays for a step of the wall clock, and a step back past the grant makes no lease free.
     stops = [wall - stepped_s if stepped_s > 0 or wall < lease.granted_at else wall]
     if expired and lease.last_expires_at is not None:

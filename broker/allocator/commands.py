@@ -4,7 +4,7 @@ from msgspec import Struct
 
 from broker.config.model import RegionConfig
 from fogwire.messages import NodeStatus, Request
-from fogwire.topics import Transport
+from fogwire.protocol.topics import Transport
 from policy import Plan
 
 
@@ -30,14 +30,14 @@ class Reload(Struct, frozen=True):
 
 
 class Configure(Struct, frozen=True):
-    """A plan takes effect. `config` is what `Conditions.wanted` gave. No VMIs need no plan."""
+    """A plan takes effect. `config` is what `PlanInputs.wanted` gave. No VMIs need no plan."""
 
     config: RegionConfig
     plan: Plan | None
     node_transport: Transport = "mqtt"
 
 
-class Review(Struct, frozen=True):
+class ReviewDemand(Struct, frozen=True):
     """Let the learner look at what it has heard."""
 
     last: bool = False
@@ -61,14 +61,16 @@ class Expire(Struct, frozen=True):
     as_of: float
 
 
-class Skew(Struct, frozen=True):
+class ClockStep(Struct, frozen=True):
     """The wall clock has stepped, and the region's time is now this far ahead of it."""
 
-    lead_s: float
+    clock_offset_s: float
 
 
 class Resync(Struct, frozen=True):
     """Nodes may have missed messages: tell each what it should hold."""
 
 
-Command = FromGateway | FromNode | Reload | Configure | Review | Pause | Expire | Skew | Resync
+Command = (
+    FromGateway | FromNode | Reload | Configure | ReviewDemand | Pause | Expire | ClockStep | Resync
+)

@@ -12,7 +12,7 @@ from broker.allocator.records import (
     NodeRecord,
 )
 from fogwire.messages import Message
-from fogwire.topics import Address, Transport
+from fogwire.protocol.topics import Address, Transport
 
 
 class LeaseGranted(Struct, frozen=True, gc=False):

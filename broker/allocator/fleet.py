@@ -13,8 +13,7 @@ from msgspec import Struct
 from broker.allocator.records import Announcement
 from broker.config.fleet import MAX_DELAY_MS, MIN_DELAY_MS, check_name, check_vmi, whole_delay_ms
 from broker.config.model import MAX_VMIS, RegionConfig, Vmi, fastest_first
-from broker.errors import BadInputError
-from broker.sheets.text import quoted
+from broker.errors import BadInputError, quoted
 from fogwire.messages import AnnouncedVmi
 
 MARGIN = 1.05

@@ -28,7 +28,7 @@ from fogwire.messages import (
     Released,
     Renew,
 )
-from fogwire.topics import Address, Transport
+from fogwire.protocol.topics import Address, Transport
 
 
 def answer(state: State, command: FromGateway, new_lease_id: Callable[[], str]) -> None:
@@ -75,7 +75,7 @@ def _allocate(
     # A stale request may be the late repeat of one that has been served and forgotten.
     stale = offer == "stale"
     if not stale:
-        state.conditions.learner.hear(gateway, deadline_ms, not isinstance(offer, str), state.now)
+        state.plan_inputs.learner.hear(gateway, deadline_ms, not isinstance(offer, str), state.now)
     asked = (state.region, serial, *key, deadline_ms, max_price, valid_until, digest)
     if isinstance(offer, str):
         fallback = "cloud" if state.config.cloud_fallback and not stale else None
@@ -104,10 +104,10 @@ def _allocate(
         began_s=began_s,
         due_s=due_s,
         prefer=prefer,
-        address=state.conditions.fleet.address_of(vmi.node, vmi.name),
+        address=state.plan_inputs.fleet.address_of(vmi.node, vmi.name),
     )
     if (billing := state.config.billing) is not None:
-        lease = charges.with_terms(lease, billing, state.accounts.of(gateway), state.lead_s)
+        lease = charges.with_terms(lease, billing, state.accounts.of(gateway), state.clock_offset_s)
     leases.grant(state, lease)
     return None
 

@@ -10,7 +10,7 @@ import msgspec
 from broker.allocator.records import UP_EXCEPT, Lease, RequestKey
 from broker.config.model import RegionConfig
 from fogwire.messages import Prefer
-from fogwire.topics import Transport
+from fogwire.protocol.topics import Transport
 from policy import Offer, Plan
 
 

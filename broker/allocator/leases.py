@@ -10,7 +10,7 @@ from broker.allocator.events import LeaseChanged, LeaseEnded, LeaseGranted
 from broker.allocator.records import Answer, EndReason, Lease
 from broker.allocator.state import State
 from fogwire.messages import Assign, Degraded, Granted, Released, Renewed, Revoke, Revoked
-from fogwire.topics import Transport
+from fogwire.protocol.topics import Transport
 
 _BY_THE_HOLDER = ("released", "cancelled")
 
@@ -85,10 +85,10 @@ def end(state: State, lease: Lease, reason: EndReason) -> None:
     ended = replace(lease, task=None, ended_at=wall, end_reason=reason, end_serial=serial)
     if lease.period_s is not None:
         down_at, expired = state.nodes[lease.node].down_at, reason == "expired"
-        until = charges.billed_until(lease, wall, state.lead_s, down_at, expired=expired)
+        until = charges.billed_until(lease, wall, state.clock_offset_s, down_at, expired=expired)
         ended = replace(ended, billed_until=until)
     state.events.append(LeaseEnded(ended))
-    state.conditions.learner.lease_ended(began(state, lease), state.now, lease.gateway)
+    state.plan_inputs.learner.lease_ended(began(state, lease), state.now, lease.gateway)
     state.answers.add_ending(
         Answer(
             serial,
@@ -161,7 +161,9 @@ def next_due_s(state: State, transport: Transport, began_s: float) -> float | No
 
 def expires_at(state: State, transport: Transport, due_s: float | None) -> float | None:
     """A timer's reading by the wall clock, which is the one that gateways have."""
-    return None if due_s is None else due_s + state.timers[transport].paused_s - state.lead_s
+    return (
+        None if due_s is None else due_s + state.timers[transport].paused_s - state.clock_offset_s
+    )
 
 
 def as_time(seconds: float | None) -> datetime | None:
@@ -173,7 +175,7 @@ def raw_task(task: str | None) -> Raw | None:
 
 
 def _too_slow_ms(state: State, lease: Lease) -> float | None:
-    delay_ms = state.conditions.fleet.measured_ms(lease.node).get(lease.vmi, 0.0)
+    delay_ms = state.plan_inputs.fleet.measured_ms(lease.node).get(lease.vmi, 0.0)
     return delay_ms if delay_ms > lease.deadline_ms else None
 
 

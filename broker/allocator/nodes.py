@@ -55,7 +55,7 @@ def lose_leases(state: State, node: str) -> None:
 
 def forget(state: State, node: str) -> None:
     """The node has been down for all of `node_forget`."""
-    if node in state.conditions.fleet and not state.inventory.by_node.get(node):
+    if node in state.plan_inputs.fleet and not state.inventory.by_node.get(node):
         announcements.drop(state, node)
 
 
@@ -74,7 +74,7 @@ def await_return(state: State, node: str) -> None:
     grace_due_s = forget_due_s = None
     if record.grace_due_s is not None:
         grace_due_s = min(record.grace_due_s, reading_s + config.node_grace_s)
-    if record.down_at is not None and node in state.conditions.fleet:
+    if record.down_at is not None and node in state.plan_inputs.fleet:
         forget_due_s = reading_s + config.node_forget_s - max(state.wall - record.down_at, 0.0)
     timers.set(("grace", node), grace_due_s)
     timers.set(("forget", node), forget_due_s)
@@ -100,7 +100,7 @@ def sync(state: State, node: str) -> None:
 
 def _take_announcement(state: State, command: FromNode, message: Up | Draining) -> bool:
     """Say whether the message still counts as a heartbeat."""
-    node, is_open = command.node, state.conditions.written.open_fleet
+    node, is_open = command.node, state.plan_inputs.written.open_fleet
     announces = message.vmis is not None or (message.rtt_ms is not None and node in state.nodes)
     if announces and is_open:
         return announcements.accept(state, node, message)

@@ -7,11 +7,11 @@ of a transport's `Timers`.
 
 from typing import Any, Literal
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from broker.config.model import RegionConfig
 from fogwire.messages import Prefer
-from fogwire.topics import Transport
+from fogwire.protocol.topics import Transport
 
 NodeState = Literal["up", "draining", "down"]
 EndReason = Literal["released", "cancelled", "expired", "node_down", "node_released"]
@@ -62,7 +62,7 @@ class Lease(Struct, frozen=True, gc=False):
     last_expires_at: float | None = None
     """What its holder was last told. This and the rest are kept only if the price is a rate."""
     lead_s: float | None = None
-    """`Progress.lead_s` at the grant, which shows whether the wall clock has stepped since."""
+    """`Progress.clock_offset_s` at the grant. It shows whether the wall clock has stepped since."""
     billed_until: float | None = None
     """Set when it ends."""
 
@@ -183,7 +183,7 @@ class Progress(Struct, frozen=True):
     """The serial of the oldest decline that is remembered."""
     endings_from: int = 0
     """The same, of ended leases and cancellations."""
-    lead_s: float = 0.0
+    clock_offset_s: float = field(default=0.0, name="lead_s")
     """How far `now` is ahead of the wall clock. It is negative if `now` is behind."""
     forgotten_seq: int = 0
     """The highest `seq` of a forgotten node. One that returns carries on from here."""
@@ -194,7 +194,7 @@ class Progress(Struct, frozen=True):
 
     @property
     def wall(self) -> float:
-        return self.now - self.lead_s
+        return self.now - self.clock_offset_s
 
 
 class Snapshot(Struct):

@@ -2,34 +2,34 @@
 
 from msgspec.structs import replace
 
-from broker.allocator.answers import Answers
+from broker.allocator.answer_cache import AnswerCache
 from broker.allocator.charges import Accounts
 from broker.allocator.commands import Configure
-from broker.allocator.conditions import Conditions
 from broker.allocator.events import Event, Send
 from broker.allocator.inventory import Inventory
+from broker.allocator.plan_inputs import PlanInputs
 from broker.allocator.records import Change, Lease, NodeRecord, Snapshot
 from broker.allocator.timers import Timers
 from fogwire.messages import Decision, NodeOrder
-from fogwire.topics import TRANSPORTS, Address, Transport
+from fogwire.protocol.topics import TRANSPORTS, Address, Transport
 
 
 class State:
     def __init__(
         self,
         configure: Configure,
-        conditions: Conditions,
+        plan_inputs: PlanInputs,
         snapshot: Snapshot,
         now: float,
-        lead_s: float,
+        clock_offset_s: float,
     ) -> None:
         progress = snapshot.progress
         self.region = configure.config.name
-        self.conditions = conditions
+        self.plan_inputs = plan_inputs
         self.now = max(now, progress.now)
         """The region's own time, for order and for timers."""
-        self.lead_s, self.setback_s = progress.lead_s, progress.setback_s
-        self.follow_clock(lead_s + (self.now - now))
+        self.clock_offset_s, self.setback_s = progress.clock_offset_s, progress.setback_s
+        self.follow_clock(clock_offset_s + (self.now - now))
         self.serial = progress.serial
         self.events: list[Event] = []
         self.nodes = {record.node: record for record in snapshot.nodes}
@@ -45,7 +45,7 @@ class State:
         self.planned_at = progress.planned_at or self.first_served
         away_s = 0.0 if progress.first_served is None else self.now - progress.now
         self.timers = {t: Timers(progress.paused_s.get(t, 0.0) + away_s) for t in TRANSPORTS}
-        self.answers = Answers()
+        self.answers = AnswerCache()
         for answer in snapshot.declines:
             self.answers.add_decline(answer)
         for answer in snapshot.endings:
@@ -56,11 +56,11 @@ class State:
     @property
     def wall(self) -> float:
         """The time for the wire and the books."""
-        return self.now - self.lead_s
+        return self.now - self.clock_offset_s
 
-    def follow_clock(self, lead_s: float) -> None:
-        self.setback_s += max(lead_s - self.lead_s, 0.0)
-        self.lead_s = lead_s
+    def follow_clock(self, clock_offset_s: float) -> None:
+        self.setback_s += max(clock_offset_s - self.clock_offset_s, 0.0)
+        self.clock_offset_s = clock_offset_s
 
     def restock(self, configure: Configure, leases: list[Lease]) -> None:
         config = self.config = configure.config

@@ -3,8 +3,7 @@
 from broker.config.fleet import MAX_DELAY_MS, MIN_DELAY_MS
 from broker.config.model import Billing
 from broker.config.section import Section, to_text
-from broker.errors import BadInputError
-from broker.sheets.text import quoted
+from broker.errors import BadInputError, quoted
 
 BILLING_KEYS = ("currency", "price", "at_ms", "per", "minimum", "accounts")
 MIN_PRICE_SCALE = 1e-12

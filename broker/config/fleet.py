@@ -7,13 +7,12 @@ from pathlib import Path
 
 from broker.config.model import MAX_VMIS, Vmi, fastest_first
 from broker.config.section import Section
-from broker.errors import BadInputError
+from broker.errors import BadInputError, has_undecoded_bytes, quoted
 from broker.sheets.format import SheetFormat
 from broker.sheets.header import Column
 from broker.sheets.numbers import favoured_decimal, read_durations
 from broker.sheets.sheet import open_sheet
-from broker.sheets.text import has_undecoded_bytes, quoted
-from fogwire.nodes.announcement_limits import objection_to_vmi
+from fogwire.protocol.announcement_limits import objection_to_vmi
 
 MIN_DELAY_MS = 1e-6
 MAX_DELAY_MS = 1e9

@@ -20,8 +20,8 @@ from broker.config.fleet import (
 )
 from broker.config.model import MAX_VMIS, DemandConfig, RegionConfig
 from broker.config.section import Section, nearest
-from broker.errors import BadInputError
-from broker.sheets.text import open_text, quoted
+from broker.errors import BadInputError, quoted
+from broker.sheets.text import open_text
 
 MAX_CHARACTERS = 4_000_000
 MAX_REGIONS = 1000

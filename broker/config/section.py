@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from broker.config.units import format_duration, parse_duration
-from broker.errors import BadInputError
-from broker.sheets.text import quoted
+from broker.errors import BadInputError, quoted
 
 T = TypeVar("T")
 Choice = TypeVar("Choice", bound=str)

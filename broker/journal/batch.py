@@ -28,15 +28,15 @@ from broker.allocator.records import (
 from broker.journal import schema
 from broker.journal.database import Write
 from broker.journal.schema import OutboxRow, RegionRow
-from fogwire.codec import encode
-from fogwire.link import Letter
-from fogwire.topics import Address, Transport
+from fogwire.protocol.codec import encode
+from fogwire.protocol.topics import Address, Transport
+from fogwire.transport.link import Outgoing
 
 
 class Batch:
     def __init__(self, number: int, events: list[Event]) -> None:
         self.number = number
-        self.letters: dict[Transport, list[Letter]] = {}
+        self.letters: dict[Transport, list[Outgoing]] = {}
         self._leases: dict[int, Lease] = {}
         self._nodes: dict[str, NodeRecord] = {}
         self._declines: list[Decline] = []
@@ -102,11 +102,11 @@ def _json(value: object) -> str:
     return msgspec.json.encode(value).decode()
 
 
-def _pack(letters: list[Letter]) -> str:
+def _pack(letters: list[Outgoing]) -> str:
     # Neither a name nor compact JSON can hold a tab or a line break.
     return "\n".join([f"{to.channel}\t{to.name}\t{payload.decode()}" for to, payload in letters])
 
 
-def unpack(row: OutboxRow) -> list[Letter]:
+def unpack(row: OutboxRow) -> list[Outgoing]:
     lines: list[Any] = [line.split("\t") for line in row.letters.split("\n")]
     return [(Address(row.region, channel, name), text.encode()) for channel, name, text in lines]

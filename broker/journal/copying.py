@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from broker.errors import BadInputError
-from broker.journal.connect import database_at
+from broker.journal.choose_database import database_at
 from broker.journal.database import PAGE_ROWS, Database
 from broker.journal.schema import DELETIONS, RECORD_TABLES, REGIONS, Table
 from broker.journal.sqlite import SqliteDatabase

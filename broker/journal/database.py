@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from broker.errors import RunFailedError
 from broker.journal.schema import RegionRow, Table, current_format
-from fogwire.topics import Transport
+from fogwire.protocol.topics import Transport
 
 PAGE_ROWS = 2_000
 TAKEOVER_AFTER_S = 8.0

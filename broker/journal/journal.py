@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import msgspec
 
-from broker.allocator.answers import MAX_ANSWERS
+from broker.allocator.answer_cache import MAX_ANSWERS
 from broker.allocator.records import (
     Announcement,
     Estimate,
@@ -17,6 +17,7 @@ from broker.allocator.records import (
     Setup,
     Snapshot,
 )
+from broker.journal.answer_reader import AnswerReader, most_answers
 from broker.journal.database import (
     PAGE_ROWS,
     Database,
@@ -24,7 +25,6 @@ from broker.journal.database import (
     NotOwnerError,
     Write,
 )
-from broker.journal.remembered import Remembered, most_answers
 from broker.journal.schema import (
     ANNOUNCEMENTS,
     CANCELLATIONS,
@@ -63,7 +63,7 @@ class Journal:
         self._on_commit = on_commit
         self._waiting: list[tuple[Write, asyncio.Future[None]]] = []
         self._writer: asyncio.Task[None] | None = None
-        self._followed: dict[str, Remembered] = {}
+        self._followed: dict[str, AnswerReader] = {}
 
     async def claim(self, region: str) -> Claim:
         """Start a new epoch, which shuts every earlier owner out, and read the region's state."""
@@ -102,7 +102,7 @@ class Journal:
                 room -= most_answers(progress)
                 followed[region] = progress
         known = self._followed
-        self._followed = {r: known.get(r) or Remembered(database, r) for r in followed}
+        self._followed = {r: known.get(r) or AnswerReader(database, r) for r in followed}
         for region, progress in followed.items():
             if remembered := self._followed.get(region):
                 await remembered.read_up_to(progress)
@@ -190,7 +190,7 @@ class Journal:
             await fetch(f"SELECT {table.columns} FROM {table.name} WHERE region = ?", region)
             for table in (ANNOUNCEMENTS, ESTIMATES)
         ]
-        remembered = self._followed.pop(region, None) or Remembered(self.database, region)
+        remembered = self._followed.pop(region, None) or AnswerReader(self.database, region)
         await remembered.read_up_to(progress)
         return Snapshot(
             progress,

@@ -21,7 +21,7 @@ from broker.journal.database import TAKEOVER_AFTER_S, Database, JournalUnavailab
 from broker.journal.postgres_session import (
     LONG_PATIENCE_S,
     PATIENCE_S,
-    Session,
+    PostgresSession,
     StatementFailedError,
     read_url,
 )
@@ -133,7 +133,7 @@ class PostgresDatabase(Database):
         self._options, where = read_url(url, writable=writable)
         super().__init__(where, writable=writable)
         self._takeover_after_s = takeover_after_s
-        self._session: Session | None = None
+        self._session: PostgresSession | None = None
         self._absence = f"there is no connection to {where}"
         self._offered: set[str] = set()
         self._committed_at = self._watched_at = 0.0
@@ -141,7 +141,7 @@ class PostgresDatabase(Database):
     async def open(self) -> None:
         await self.close()
         try:
-            session = await Session.connect(self._options, self.where)
+            session = await PostgresSession.connect(self._options, self.where)
             try:
                 await session.prepare(self._options)
                 await (self._prepare_to_write if self.writable else self._prepare_to_read)(session)
@@ -263,7 +263,7 @@ class PostgresDatabase(Database):
             self._watched_at = time.monotonic()
             await self.fetch(_END_FROZEN, list(replicas), self._takeover_after_s)
 
-    def _open_session(self) -> Session:
+    def _open_session(self) -> PostgresSession:
         if self._session is None:
             raise JournalUnavailableError(self._absence)
         return self._session
@@ -279,13 +279,13 @@ class PostgresDatabase(Database):
                 await self.close()
             raise
 
-    async def _prepare_to_read(self, session: Session) -> None:
+    async def _prepare_to_read(self, session: PostgresSession) -> None:
         session.patience_s = LONG_PATIENCE_S
         self.format = await _format(session)
         require_readable(self.format, self.where)
         self.journal_id = await session.value("SELECT id FROM fog_journal")
 
-    async def _prepare_to_write(self, session: Session) -> None:
+    async def _prepare_to_write(self, session: PostgresSession) -> None:
         await session.require_standby()
         silence_ms = str(round(self._takeover_after_s * 1000))
         await session.set(
@@ -305,7 +305,7 @@ class PostgresDatabase(Database):
         await session.value(_PROBE)
         self._committed_at = time.monotonic()
 
-    async def _upgrade(self, session: Session, found: int) -> None:
+    async def _upgrade(self, session: PostgresSession, found: int) -> None:
         if not (statements := pending_migrations(found, self.where)):
             return
         if found:
@@ -321,7 +321,7 @@ class PostgresDatabase(Database):
             await session.value("INSERT INTO fog_journal VALUES (?, 0)", secrets.token_hex(8))
         await session.value("UPDATE fog_journal SET format = ?", current_format())
 
-    async def _end_earlier_versions(self, session: Session) -> None:
+    async def _end_earlier_versions(self, session: PostgresSession) -> None:
         """Their replicas read the format only as they connect, and would otherwise write on."""
         journal_id = await session.value("SELECT id FROM fog_journal")
         regions = await session.value("SELECT array_agg(region) FROM fog_regions") or []
@@ -329,6 +329,6 @@ class PostgresDatabase(Database):
         await session.value(_END_EARLIER_VERSIONS, keys)
 
 
-async def _format(session: Session) -> int:
+async def _format(session: PostgresSession) -> int:
     exists = await session.value("SELECT to_regclass('fog_journal')")
     return int(await session.value("SELECT format FROM fog_journal")) if exists else 0

@@ -13,7 +13,7 @@ from psycopg.conninfo import conninfo_to_dict
 
 from broker.errors import BadInputError, RunFailedError
 from broker.journal.database import JournalUnavailableError, Row
-from fogwire.servers import read_secret
+from fogwire.transport.servers import read_secret
 
 PATIENCE_S = 8.0
 """A writer ends a session whose server takes longer than this over a statement."""
@@ -74,7 +74,7 @@ def read_url(url: str, *, writable: bool) -> tuple[dict[str, Any], str]:
     return {**defaults, **options, "client_encoding": "utf8"}, where
 
 
-class Session:
+class PostgresSession:
     """Statements take turns. The first that fails ends the session, and all that it holds."""
 
     def __init__(self, connection: psycopg.AsyncConnection[Row], where: str) -> None:
@@ -87,7 +87,7 @@ class Session:
         self._turn = asyncio.Lock()
 
     @classmethod
-    async def connect(cls, options: dict[str, Any], where: str) -> "Session":
+    async def connect(cls, options: dict[str, Any], where: str) -> "PostgresSession":
         try:
             return cls(await psycopg.AsyncConnection.connect(autocommit=True, **options), where)
         except psycopg.Error as error:
@@ -194,7 +194,7 @@ class Session:
         """A pool in transaction mode lends our process to a second client, or lends us another."""
         # A pool in session mode may have no room for a second client.
         with contextlib.suppress(JournalUnavailableError):
-            other = await Session.connect(options, self._where)
+            other = await PostgresSession.connect(options, self._where)
             other.patience_s = _POOL_PATIENCE_S
             try:
                 for _ in range(3):

@@ -15,7 +15,7 @@ from broker.allocator.records import (
     NodeRecord,
 )
 from broker.errors import BadInputError
-from fogwire.topics import Transport
+from fogwire.protocol.topics import Transport
 
 LONG_LEASE_SERIALS = 50_000
 """A lease that outlasts so many records is in an index of its own, so that a bill finds it without

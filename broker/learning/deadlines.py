@@ -21,7 +21,7 @@ _SURE = 4.8
 """In standard deviations."""
 
 
-class Marks(Struct, frozen=True):
+class Quantiles(Struct, frozen=True):
     """A few deadlines of a sample, and the shares of it that lie below each, and up to each.
 
     A share p is kept as the angle 2·asin(√p), whose chance error is 1/√n whatever p is. So a
@@ -44,7 +44,7 @@ class Marks(Struct, frozen=True):
         )
 
 
-def marks_of(ordered_ms: Sequence[float]) -> Marks:
+def marks_of(ordered_ms: Sequence[float]) -> Quantiles:
     size = len(ordered_ms)
     points = tuple(
         (
@@ -54,7 +54,7 @@ def marks_of(ordered_ms: Sequence[float]) -> Marks:
         )
         for mark_ms in sorted({ordered_ms[int((size - 1) * share)] for share in _MARKED_SHARES})
     )
-    return Marks(size, points)
+    return Quantiles(size, points)
 
 
 def _angle(count: int, size: int) -> float:

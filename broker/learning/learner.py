@@ -10,10 +10,10 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 
 from broker.config.model import DemandConfig, RegionConfig, Vmi
-from broker.learning.deadlines import Marks, describe
-from broker.learning.gateways import GatewayShares
+from broker.learning.deadlines import Quantiles, describe
+from broker.learning.demand_mismatch import misfit_of
+from broker.learning.flood_filter import GatewayShares
 from broker.learning.load import Gaps, Hold, Rate
-from broker.learning.misfit import misfit_of
 from broker.learning.prior import prior_of
 from broker.learning.sample import Sample
 
@@ -42,7 +42,7 @@ class Memory(Struct):
     hold: Hold = field(default_factory=Hold)
     gaps: Gaps = field(default_factory=Gaps)
     estimate: DemandConfig | None = None
-    marks: Marks = Marks()
+    marks: Quantiles = Quantiles()
     """Of the sample that gave the estimate."""
     changed_at_s: float | None = None
 

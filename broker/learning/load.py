@@ -13,7 +13,7 @@ _CAUTION = 24.0
 _LEAST_S = 1e-3
 
 
-class Arrivals(Struct, frozen=True):
+class FadingCount(Struct, frozen=True):
     requests: float = 0.0
     span_s: float = 0.0
 
@@ -21,18 +21,18 @@ class Arrivals(Struct, frozen=True):
     def per_s(self) -> float:
         return max(self.requests, 1.0) / max(self.span_s, _LEAST_S)
 
-    def plus(self, requests: float, span_s: float, holds: float, memory: float) -> "Arrivals":
+    def plus(self, requests: float, span_s: float, holds: float, memory: float) -> "FadingCount":
         """They fade over a few mean holds or `memory` requests, whichever is longer."""
         expected = self.per_s * span_s if self.span_s > _LEAST_S else 0.0
         kept = math.exp(-min(holds / _RATE_HOLDS, max(requests, expected) / memory))
-        return Arrivals(self.requests * kept + requests, self.span_s * kept + span_s)
+        return FadingCount(self.requests * kept + requests, self.span_s * kept + span_s)
 
 
 class Rate(Struct):
     """A long memory, which gives way to a short one when the two are far apart."""
 
-    long: Arrivals = Arrivals()
-    short: Arrivals = Arrivals()
+    long: FadingCount = FadingCount()
+    short: FadingCount = FadingCount()
 
     @property
     def requests(self) -> float:

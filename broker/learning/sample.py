@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import compress
 
 from broker.config.fleet import MAX_DELAY_MS, MIN_DELAY_MS
-from broker.learning.deadlines import Marks, marks_of
+from broker.learning.deadlines import Quantiles, marks_of
 
 MOST_KEPT = 4096
 _LEAST_KEPT = 8
@@ -13,7 +13,7 @@ _LONGEST_MS = MAX_DELAY_MS / 2
 
 
 class Sample:
-    def __init__(self, deadlines_ms: list[float], marks: Marks) -> None:
+    def __init__(self, deadlines_ms: list[float], marks: Quantiles) -> None:
         self.deadlines_ms = deadlines_ms
         """Oldest first."""
         self.marks = marks
@@ -66,7 +66,7 @@ class Sample:
             return False
         self.deadlines_ms = list(compress(self.deadlines_ms, others))
         self._senders = list(compress(self._senders, others))
-        self.marks, self._mixed, self.new_regime = Marks(), 0, True
+        self.marks, self._mixed, self.new_regime = Quantiles(), 0, True
         return True
 
     def _begin_regime(self, count: int) -> None:

@@ -11,7 +11,7 @@ VMI_STATES = ("free", "leased", "offline")
 
 def vmi_states(state: State) -> dict[str, dict[str, str]]:
     """By node and then by VMI. One that has left the fleet is listed while it is leased."""
-    inventory, fleet = state.inventory, state.conditions.fleet
+    inventory, fleet = state.inventory, state.plan_inputs.fleet
     states = {
         node: dict.fromkeys(fleet.vmis_of(node), "offline") for node in fleet.announced_nodes()
     }
@@ -28,7 +28,7 @@ def describe_nodes(state: State) -> list[dict[str, Any]]:
 
 
 def _node(state: State, node: str, vmis: dict[str, str]) -> dict[str, Any]:
-    record, fleet, inventory = state.nodes[node], state.conditions.fleet, state.inventory
+    record, fleet, inventory = state.nodes[node], state.plan_inputs.fleet, state.inventory
     counts, heard_at = Counter(vmis.values()), state.heard_at.get(node)
     planned, ranks = inventory.config.vmis, inventory.fleet.get(node, {})
     return {

@@ -22,8 +22,8 @@ from broker.monitoring.fleet import VMI_STATES, vmi_states
 from broker.pipeline.totals import BUCKETS_S, Histogram
 from broker.service.regions import Region
 from broker.service.service import Service
-from fogwire.link import TROUBLE_KINDS
-from fogwire.prices import price_unit
+from fogwire.protocol.price_text import price_unit
+from fogwire.transport.link import TROUBLE_KINDS
 
 _OUTCOMES = (
     *("granted", "below_threshold", "no_capacity", "deadline_infeasible"),
@@ -172,15 +172,15 @@ def _add_fleet(scrape: _Scrape, name: str, state: State) -> None:
         scrape.add_each("vmis", Counter(vmis.values()), VMI_STATES, name, node)
         scrape.add("node_up", state.nodes[node].state != "down", name, node)
         scrape.add("node_cordoned", state.nodes[node].cordoned, name, node)
-        if delays_ms := state.conditions.fleet.measured_ms(node).values():
+        if delays_ms := state.plan_inputs.fleet.measured_ms(node).values():
             scrape.add("node_delay_seconds", min(delays_ms) / 1000, name, node, "fastest")
             scrape.add("node_delay_seconds", max(delays_ms) / 1000, name, node, "slowest")
 
 
 def _add_demand(scrape: _Scrape, name: str, state: State) -> None:
-    demand, learner = state.config.demand, state.conditions.learner
+    demand, learner = state.config.demand, state.plan_inputs.learner
     scrape.add("plan_changed_timestamp_seconds", state.planned_at, name)
-    scrape.add("demand_learning", state.conditions.written.demand.learn, name)
+    scrape.add("demand_learning", state.plan_inputs.written.demand.learn, name)
     scrape.add("demand_requests", learner.report()["requests"], name)
     scrape.add("demand_misfit", learner.misfit is not None, name)
     if demand.rates_per_s:

@@ -10,7 +10,7 @@ from broker.monitoring.fleet import describe_nodes
 from broker.pipeline.pipeline import Pipeline
 from broker.service.regions import Region
 from broker.service.service import Service
-from fogwire.prices import price_unit
+from fogwire.protocol.price_text import price_unit
 
 _MOST_PRICES, _MOST_REFUSALS = 100, 5
 _VERSION = version("fogbroker")
@@ -55,7 +55,7 @@ def _region(region: Region) -> dict[str, Any]:
     if pipeline is None:
         return summary
     state = pipeline.allocator.state
-    inventory, learner, vmis = state.inventory, state.conditions.learner, state.config.vmis
+    inventory, learner, vmis = state.inventory, state.plan_inputs.learner, state.config.vmis
     elapsed_s = inventory.elapsed_s(state.wall)
     menu = inventory.stock.menu(elapsed_s) if inventory.stock else []
     return summary | {
@@ -99,7 +99,7 @@ def _warnings(pipeline: Pipeline) -> Iterator[str]:
         yield "Nothing is for sale: no node has announced a VMI."
     elif not any(state.inventory.in_service):
         yield "Nothing is for sale: every node is down, draining or cordoned, or has slowed."
-    if misfit := state.conditions.learner.misfit:
+    if misfit := state.plan_inputs.learner.misfit:
         yield f"The requests do not fit the configured demand: {misfit}"
     if pipeline.replanner.error:
         yield f"A new plan cannot be built, so the old one stays: {pipeline.replanner.error}"

@@ -5,7 +5,7 @@ from collections import deque
 from dataclasses import dataclass
 
 from broker.allocator.commands import Configure, Reload
-from fogwire.link import Delivery, Link
+from fogwire.transport.link import Delivery, Link
 
 MAX_WAITING = 10_000
 """While more than this wait, the oldest `allocate` and `quote` requests get `overloaded`."""

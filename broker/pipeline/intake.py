@@ -5,10 +5,10 @@ from broker.allocator.commands import Command, FromGateway, FromNode
 from broker.allocator.events import Event, Ignored, LeaseGranted, Send, Shed
 from broker.allocator.records import Decline
 from broker.pipeline.inbox import Arrived
-from fogwire.codec import decode_heartbeat, decode_request, decode_status
-from fogwire.link import Delivery
 from fogwire.messages import Error, Leases, Sync
-from fogwire.topics import Address, Transport, is_gateway_name
+from fogwire.protocol.codec import decode_heartbeat, decode_request, decode_status
+from fogwire.protocol.topics import Address, Transport, is_gateway_name
+from fogwire.transport.link import Delivery
 
 _LISTS = (Leases, Sync)
 _DECISIONS = frozenset({Decline, LeaseGranted, Shed})

@@ -3,7 +3,7 @@
 from collections import deque
 from dataclasses import dataclass
 
-from fogwire.link import Letter, Link
+from fogwire.transport.link import Link, Outgoing
 
 # Past either of these, the region decides nothing more until its server takes some.
 _MOST_LETTERS = 100_000
@@ -13,7 +13,7 @@ _MOST_BYTES = 64 * 1024 * 1024
 @dataclass(slots=True)
 class _Parcel:
     number: int
-    letters: list[Letter]
+    letters: list[Outgoing]
     size: int
     last: int = 0
     """The count of messages on the current link, up to and including these."""
@@ -32,7 +32,7 @@ class Outbox:
         self.confirmed()
         return self._letters >= _MOST_LETTERS or self._bytes >= _MOST_BYTES
 
-    def post(self, number: int, letters: list[Letter]) -> None:
+    def post(self, number: int, letters: list[Outgoing]) -> None:
         """Publish a recorded batch: now if there is a link, and otherwise when there is one."""
         parcel = _Parcel(number, letters, sum([len(payload) for _, payload in letters]))
         self._parcels.append(parcel)

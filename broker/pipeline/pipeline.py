@@ -14,23 +14,31 @@ from typing import Any
 from msgspec.structs import replace
 
 from broker.allocator.allocator import Allocator, random_lease_id
-from broker.allocator.commands import Configure, Expire, Pause, Reload, Resync, Review, Skew
-from broker.allocator.conditions import Conditions
+from broker.allocator.commands import (
+    ClockStep,
+    Configure,
+    Expire,
+    Pause,
+    Reload,
+    Resync,
+    ReviewDemand,
+)
 from broker.allocator.events import Ignored
+from broker.allocator.plan_inputs import PlanInputs
 from broker.config.model import RegionConfig
 from broker.errors import BadInputError
 from broker.journal.journal import Claim, Journal
-from broker.pipeline.clock import Clock
-from broker.pipeline.connection import STALL_S, Connection, Connector
 from broker.pipeline.inbox import Arrived, CaughtUp, Inbox, Item, Opened
 from broker.pipeline.intake import Intake
 from broker.pipeline.recorder import Recorder
+from broker.pipeline.region_clock import RegionClock
+from broker.pipeline.region_connection import STALL_S, Connector, RegionConnection
 from broker.pipeline.replanner import Replanner, first_plan
 from broker.pipeline.totals import Totals
 from broker.planning.planner import Planner
 from fogwire.errors import LinkError
-from fogwire.link import Terms
-from fogwire.topics import ANY, TRANSPORTS, Address, Transport
+from fogwire.protocol.topics import ANY, TRANSPORTS, Address, Transport
+from fogwire.transport.link import LinkOptions
 from policy import Plan
 
 _IDLE_S = 0.4
@@ -40,12 +48,12 @@ _FLUSH_S = 0.5
 
 
 @dataclass(frozen=True)
-class Shared:
+class ProcessResources:
     """What the regions of one process share."""
 
     journal: Journal
     connectors: Mapping[Transport, Connector]
-    new_clock: Callable[[], Clock] = Clock
+    new_clock: Callable[[], RegionClock] = RegionClock
     new_lease_id: Callable[[], str] = random_lease_id
     planner: Planner = field(default_factory=Planner)
 
@@ -57,23 +65,23 @@ class Shared:
 class Pipeline:
     @classmethod
     async def resume(
-        cls, shared: Shared, written: RegionConfig, claim: Claim, totals: Totals, log: Any
+        cls, shared: ProcessResources, written: RegionConfig, claim: Claim, totals: Totals, log: Any
     ) -> "Pipeline":
         """Take the region up as it was left, with a plan for its conditions."""
-        conditions = Conditions(written, claim.snapshot)
-        config = conditions.wanted()
+        plan_inputs = PlanInputs(written, claim.snapshot)
+        config = plan_inputs.wanted()
         try:
             plan = await first_plan(shared.planner, config, claim.snapshot.setup)
         except BadInputError:
             # The leases are still served. The replanner tries again, and says why it fails.
             config, plan = replace(config, vmis=()), None
-        return cls(shared, shared.configure(config, plan), conditions, claim, totals, log)
+        return cls(shared, shared.configure(config, plan), plan_inputs, claim, totals, log)
 
     def __init__(
         self,
-        shared: Shared,
+        shared: ProcessResources,
         configure: Configure,
-        conditions: Conditions,
+        plan_inputs: PlanInputs,
         claim: Claim,
         totals: Totals,
         log: Any,
@@ -87,7 +95,7 @@ class Pipeline:
         self._clock.take_up(claim.snapshot.progress)
         self._log = log
         self.connections = {
-            transport: Connection(
+            transport: RegionConnection(
                 connector,
                 partial(self._terms, transport),
                 self.inbox,
@@ -104,8 +112,8 @@ class Pipeline:
             self._stepped_at,
             claim.snapshot,
             shared.new_lease_id,
-            conditions=conditions,
-            lead_s=self._clock.lead_s,
+            plan_inputs=plan_inputs,
+            clock_offset_s=self._clock.clock_offset_s,
         )
         totals.revenue.take_over(claim.snapshot.leases, claim.snapshot.progress.wall)
         self.replanner = Replanner(
@@ -207,17 +215,17 @@ class Pipeline:
         for transport, connection in self.connections.items():
             if seconds := connection.outage_s(now, since if now - since > STALL_S else None):
                 intake.follow(Pause(transport, seconds))
-        state, lead_s = self.allocator.state, self._clock.lead_s
-        if step_s := state.lead_s - lead_s:
+        state, clock_offset_s = self.allocator.state, self._clock.clock_offset_s
+        if step_s := state.clock_offset_s - clock_offset_s:
             self._totals.clock_steps += 1
             self._log.warning("the wall clock stepped", seconds=round(step_s, 3))
-            intake.follow(Skew(lead_s))
-        self._totals.expect(state.inventory, since - lead_s, now - lead_s)
+            intake.follow(ClockStep(clock_offset_s))
+        self._totals.expect(state.inventory, since - clock_offset_s, now - clock_offset_s)
 
     def _review(self, intake: Intake) -> None:
-        intake.follow(Review(last=self._stopping))
+        intake.follow(ReviewDemand(last=self._stopping))
         self.replanner.look()
-        misfit = self.allocator.state.conditions.learner.misfit
+        misfit = self.allocator.state.plan_inputs.learner.misfit
         if misfit is not None and self._misfit is None:
             self._log.warning("the requests do not fit the configured demand", cause=misfit)
         self._misfit = misfit
@@ -264,14 +272,14 @@ class Pipeline:
         busy = timers_run or bool(self.allocator.state.inventory.leases)
         return self.recorder.is_due(now, busy=busy) or any(type(item) is Opened for item in items)
 
-    async def _terms(self, transport: Transport) -> Terms:
+    async def _terms(self, transport: Transport) -> LinkOptions:
         await self.recorder.confirm_ownership()
         region, state = self.region, self.allocator.state
         destinations = [Address(region, "decisions")]
         if transport == state.node_transport:
             destinations += [Address(region, "nodes", n) for n in self.allocator.nodes_in_use()]
             destinations += [Address(region, "cloud")] if state.config.cloud_fallback else []
-        return Terms(
+        return LinkOptions(
             subscriptions=[Address(region, "requests", ANY), Address(region, "status", ANY)],
             destinations=destinations,
             session=self.session(transport),

@@ -12,7 +12,7 @@ from broker.journal.database import JournalUnavailableError
 from broker.journal.journal import Claim, Journal
 from broker.journal.retention import delete_old_leases, delete_unused_nodes
 from broker.pipeline.outbox import Outbox
-from fogwire.topics import Transport
+from fogwire.protocol.topics import Transport
 
 _BUSY_EVERY_S = 1.0
 """While there are leases or timers, the time is recorded this often, so that a successor knows

@@ -43,7 +43,7 @@ class Replanner:
         self.error: str | None = None
         """Why the plan in force is not the one that is wanted."""
         self._planner = planner
-        self._state, self._conditions = state, state.conditions
+        self._state, self._plan_inputs = state, state.plan_inputs
         self._hand_over = hand_over
         self._log = log
         self._seen: int | None = None
@@ -53,8 +53,8 @@ class Replanner:
 
     def look(self) -> None:
         """Call this whenever the conditions may have changed."""
-        if self._seen != self._conditions.changes:
-            self._seen = self._conditions.changes
+        if self._seen != self._plan_inputs.changes:
+            self._seen = self._plan_inputs.changes
             self._changed.set()
 
     async def run(self) -> None:
@@ -63,7 +63,7 @@ class Replanner:
         async with asyncio.TaskGroup() as group:
             search: asyncio.Task[None] | None = None
             while True:
-                if search is None and plan and not plan.tuned and self._conditions.worth_tuning:
+                if search is None and plan and not plan.tuned and self._plan_inputs.worth_tuning:
                     search = group.create_task(self._tune(config))
                 await self._changed.wait()
                 self._changed.clear()
@@ -73,7 +73,7 @@ class Replanner:
                     if tuned := found if same else await self._planner.adjusted(config, found):
                         plan = tuned
                         self._hand_over(config, plan)
-                began, wanted = loop.time(), self._conditions.wanted()
+                began, wanted = loop.time(), self._plan_inputs.wanted()
                 if wanted == config == self._state.config:
                     self.error = None
                     continue

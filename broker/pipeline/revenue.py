@@ -46,7 +46,9 @@ class Revenue:
             if down_at is None and (timeout_s := state.config.node_timeout_s) is not None:
                 # The node may yet be found to have gone down when it was last heard.
                 down_at = state.heard_at.get(lease.node, state.wall - timeout_s)
-            until = charges.billed_until(lease, state.wall, state.lead_s, down_at, expired=True)
+            until = charges.billed_until(
+                lease, state.wall, state.clock_offset_s, down_at, expired=True
+            )
             if (amount := charges.amount_until(lease, until)) > counted:
                 self.earned += amount - counted
                 self._counted[lease_id] = amount

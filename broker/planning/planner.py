@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 from broker.config.model import RegionConfig
-from broker.planning.builder import build_apart
+from broker.planning.build_process import build_apart
 from broker.planning.plans import adjust_plan, build_plan, build_quick_plan
 from policy import Plan
 

@@ -5,7 +5,7 @@ from msgspec import Struct
 from broker.config.model import RegionConfig
 from broker.config.units import format_duration, parse_duration
 from broker.errors import BadInputError
-from broker.planning.outlook import mean_periods, money_of
+from broker.planning.revenue_forecast import mean_periods, money_of
 from policy import Plan
 
 

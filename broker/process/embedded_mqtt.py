@@ -5,7 +5,7 @@ import socket
 from collections.abc import AsyncIterator
 
 from broker.errors import RunFailedError
-from fogwire.servers import MqttServer, read_topic_prefix
+from fogwire.transport.servers import MqttServer, read_topic_prefix
 
 DEFAULT_PORT = 1883
 _LOOPBACK = "127.0.0.1"

@@ -13,7 +13,7 @@ import structlog
 from broker.monitoring.http import http_server
 from broker.process.embedded_mqtt import DEFAULT_PORT, embedded_server
 from broker.service.service import Service
-from fogwire.servers import Server
+from fogwire.transport.servers import Server
 
 _log = structlog.get_logger()
 

@@ -10,7 +10,7 @@ from broker.config.reader import config_files, read_config
 from broker.errors import BadInputError
 from broker.journal.journal import Journal
 from broker.planning.planner import Planner
-from fogwire.topics import Transport
+from fogwire.protocol.topics import Transport
 from policy import Plan
 
 _LOOK_EVERY_S = 0.5

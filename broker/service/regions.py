@@ -10,7 +10,7 @@ import structlog
 from broker.allocator.commands import Reload
 from broker.config.model import RegionConfig
 from broker.journal.database import JournalUnavailableError, NotOwnerError
-from broker.pipeline.pipeline import Pipeline, Shared
+from broker.pipeline.pipeline import Pipeline, ProcessResources
 from broker.pipeline.totals import Totals
 
 _STOP_S = 1.5
@@ -39,7 +39,9 @@ class Region:
 
 
 class Regions:
-    def __init__(self, shared: Shared, on_journal_error: Callable[[Exception], None]) -> None:
+    def __init__(
+        self, shared: ProcessResources, on_journal_error: Callable[[Exception], None]
+    ) -> None:
         self.by_name: dict[str, Region] = {}
         self._shared = shared
         self._on_journal_error = on_journal_error

@@ -8,19 +8,19 @@ from pathlib import Path
 import structlog
 
 from broker.errors import BadInputError, RunFailedError
-from broker.journal.connect import database_at
+from broker.journal.choose_database import database_at
 from broker.journal.database import TAKEOVER_AFTER_S, JournalUnavailableError
 from broker.journal.journal import Journal
-from broker.pipeline.connection import Connector
-from broker.pipeline.pipeline import Shared
+from broker.pipeline.pipeline import ProcessResources
+from broker.pipeline.region_connection import Connector
 from broker.pipeline.totals import Histogram
 from broker.planning.planner import Planner
 from broker.service.configuration import Configuration
 from broker.service.regions import Regions
-from fogwire.connect import link_to
 from fogwire.errors import LinkError, LinkRefusedError
-from fogwire.link import Terms
-from fogwire.servers import Server
+from fogwire.transport.choose_link import link_to
+from fogwire.transport.link import LinkOptions
+from fogwire.transport.servers import Server
 
 _SHARE_EVERY_S = 0.1
 _FOLLOW_EVERY_S = 0.5
@@ -72,7 +72,7 @@ class Service:
         database = database_at(state, writable=True, takeover_after_s=takeover_after_s)
         self.journal = Journal(database, self.health.committed)
         connectors = {t: Connector.to(s) for t, s in self.servers.items()}
-        shared = Shared(self.journal, connectors, planner=planner)
+        shared = ProcessResources(self.journal, connectors, planner=planner)
         self.regions = Regions(shared, self.health.failed)
         self._first = self.configuration.read()
         self._serving = False
@@ -218,7 +218,7 @@ class Service:
 async def _try_credentials(server: Server) -> None:
     """A standby connects to nothing, so it would learn of a wrong password only when needed."""
     try:
-        async with link_to(server, Terms()):
+        async with link_to(server, LinkOptions()):
             pass
     except LinkError as error:
         if isinstance(error, LinkRefusedError):

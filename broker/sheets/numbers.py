@@ -5,8 +5,8 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+from broker.sheets.column_readings import Readings
 from broker.sheets.header import SECONDS_IN, Column
-from broker.sheets.readings import Readings
 from broker.sheets.sheet import Sheet
 
 

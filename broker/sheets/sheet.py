@@ -9,7 +9,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import TextIO
 
-from broker.errors import BadInputError
+from broker.errors import BadInputError, quoted
 from broker.sheets.format import SheetFormat
 from broker.sheets.header import (
     SECONDS_IN,
@@ -22,7 +22,7 @@ from broker.sheets.header import (
     match_columns,
 )
 from broker.sheets.json_rows import is_json, json_rows
-from broker.sheets.text import open_text, quoted
+from broker.sheets.text import open_text
 
 MAX_LINE_CHARACTERS = 100_000
 _HEADER_WITHIN_LINES = 100

@@ -66,16 +66,6 @@ def _encoding(head: bytes, given: str | None) -> str:
     return "utf-8"
 
 
-def has_undecoded_bytes(text: str) -> bool:
-    return any("\udc80" <= character <= "\udcff" for character in text)
-
-
 def without_formulas(cell: str) -> str:
     """An apostrophe keeps a spreadsheet from running a user's text as a formula."""
     return _FORMULA.sub(r"\1'", cell)
-
-
-def quoted(text: str) -> str:
-    """A user's text, made short and safe for a terminal."""
-    shown = repr(text if len(text) <= 60 else text[:57] + "...")
-    return shown.replace("\\udc", "\\x") if has_undecoded_bytes(text) else shown

@@ -10,13 +10,12 @@ from zoneinfo import ZoneInfo
 
 from dateutil import parser
 
-from broker.errors import BadInputError
+from broker.errors import BadInputError, quoted
+from broker.sheets.column_readings import Readings
 from broker.sheets.format import SheetFormat
 from broker.sheets.header import SECONDS_IN, UNIT_NAMES, fold
 from broker.sheets.numbers import decimal_marks, split_number
-from broker.sheets.readings import Readings
 from broker.sheets.sheet import Sheet
-from broker.sheets.text import quoted
 
 _NOT_A_TIME = "is not a date and time, such as 2026-03-04 10:00:00"
 _CLOCK = re.compile(

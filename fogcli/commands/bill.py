@@ -8,9 +8,9 @@ import typer
 from typer import Option
 
 from broker.errors import BadInputError
-from fogcli.options import DEFAULT_STATE, Json, Region, State
-from fogcli.output import note
-from fogcli.periods import Until, read_month, read_period, read_zone, require_printable
+from fogcli.flags.options import DEFAULT_STATE, Json, Region, State
+from fogcli.flags.periods import Until, read_month, read_period, read_zone, require_printable
+from fogcli.printing.output import note
 
 if TYPE_CHECKING:
     from broker.accounting.bill import Bill, LeaseRow
@@ -45,9 +45,9 @@ def bill(
     import asyncio
 
     from broker.accounting.bill import Bill
-    from broker.journal.connect import database_at
-    from loadgen.output.files import check_output
-    from loadgen.output.statement import write_statement
+    from broker.accounting.statement import write_statement
+    from broker.journal.choose_database import database_at
+    from broker.reports.files import check_output
 
     zone = read_zone(timezone)
     if month is not None and since is None and until is None:
@@ -86,7 +86,7 @@ def bill(
 
 async def _print(made: "Bill", lines: "AsyncIterator[LeaseRow] | None", *, as_json: bool) -> None:
     from broker.accounting.bill import AccountRow, LeaseRow
-    from fogcli.rows import print_object, print_rows
+    from fogcli.printing.rows import print_object, print_rows
 
     if as_json:
         await print_object("leases", lines, lambda: _summary(made))
@@ -109,7 +109,7 @@ def _summary(made: "Bill") -> dict[str, object]:
 
 
 async def _listed(lines: "AsyncIterator[LeaseRow]") -> "list[LeaseRow]":
-    from loadgen.output.statement import MOST_LINES
+    from broker.accounting.statement import MOST_LINES
 
     listed = []
     async for line in lines:

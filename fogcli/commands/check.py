@@ -2,8 +2,8 @@
 
 import typer
 
-from fogcli import options
-from fogcli.output import print_json
+from fogcli.flags import options
+from fogcli.printing.output import print_json
 
 app = typer.Typer()
 
@@ -20,9 +20,9 @@ def check(
         regions = {region: pick_region(regions, region)}
 
     from broker.config.units import format_duration
-    from broker.planning.outlook import describe_region, outlook_of
-    from fogwire.prices import price_unit
-    from loadgen.output.amounts import format_amount, format_money
+    from broker.planning.revenue_forecast import describe_region, outlook_of
+    from broker.reports.amount_text import format_amount, format_money
+    from fogwire.protocol.price_text import price_unit
 
     outlooks = {name: outlook_of(each) for name, each in regions.items()}
     if json:

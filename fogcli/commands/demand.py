@@ -2,8 +2,8 @@
 
 import typer
 
-from fogcli import options
-from fogcli.output import note, print_json
+from fogcli.flags import options
+from fogcli.printing.output import note, print_json
 
 app = typer.Typer()
 
@@ -17,8 +17,8 @@ def demand(
     """Print what a region has learnt, as a demand table."""
     import asyncio
 
-    from broker.journal.connect import database_at
-    from loadgen.fitting.learnt import Learnt, learnt_by
+    from broker.journal.choose_database import database_at
+    from fogsim.fitting.learnt import Learnt, learnt_by
 
     async def read() -> Learnt:
         async with database_at(state, writable=False) as database:

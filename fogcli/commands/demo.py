@@ -6,9 +6,9 @@ from typing import Annotated
 import typer
 
 from broker.errors import BadInputError
-from fogcli import options
-from fogcli.client_flags import duration_s, stop_on_signal
-from fogcli.output import note, print_json
+from fogcli.flags import options
+from fogcli.flags.clients import duration_s, stop_on_signal
+from fogcli.printing.output import note, print_json
 
 app = typer.Typer()
 
@@ -47,12 +47,12 @@ def demo(
     import asyncio
 
     from broker.config.units import format_duration
-    from broker.planning.outlook import describe_region
+    from broker.planning.revenue_forecast import describe_region
     from broker.process.logs import configure_logs
-    from loadgen.demo.replay import Demo, Result
+    from loadgen.demo.replay import Demo, ReplayResult
     from loadgen.demo.views import summary_lines, view
 
-    async def play() -> Result:
+    async def play() -> ReplayResult:
         staged = Demo(example.value, seconds, seed)
         note(f"{example.value}: {describe_region(staged.region)}")
         note(
@@ -75,13 +75,13 @@ def _play_live(seconds: float, seed: int, http: str, json: bool) -> None:
     import asyncio
 
     from broker.process.logs import configure_logs
-    from fogwire.servers import split_address
-    from loadgen.demo.live import LiveDemo, Result
+    from fogwire.transport.servers import split_address
+    from loadgen.demo.live import LiveDemo, LiveResult
     from loadgen.demo.live_view import LiveView, summary_lines
 
     address, view = split_address(http, "--http"), LiveView()
 
-    async def play() -> Result:
+    async def play() -> LiveResult:
         note("Starting the service with no fleet and no demand, and a fognode for each node.")
         with stop_on_signal() as stop:
             return await LiveDemo(seconds, seed, view.show, view.tell).run(stop, address)

@@ -7,9 +7,9 @@ import typer
 
 from broker.errors import BadInputError
 from broker.sheets.format import SheetFormat
-from fogcli import options
-from fogcli.output import note, print_json
-from fogcli.trace_flags import load_trace, with_trace_flags
+from fogcli.flags import options
+from fogcli.flags.traces import load_trace, with_trace_flags
+from fogcli.printing.output import note, print_json
 
 app = typer.Typer()
 
@@ -47,7 +47,7 @@ def fit(
         raise BadInputError("--window must be at least 1ms")
     requests = load_trace(trace, form)
 
-    from loadgen.fitting.fit import fit_trace
+    from fogsim.fitting.fit import fit_trace
 
     try:
         result = fit_trace(requests, region=region, eta=eta, window_s=window_s, slices=slices)

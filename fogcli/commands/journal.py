@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fogcli.options import DEFAULT_STATE, Json, Region, State
-from fogcli.output import note, print_json, print_table, printable
-from fogcli.periods import Since, Until, read_period
+from fogcli.flags.options import DEFAULT_STATE, Json, Region, State
+from fogcli.flags.periods import Since, Until, read_period
+from fogcli.printing.output import note, print_json, print_table, printable
 
 if TYPE_CHECKING:
     from broker.journal.history import Period
@@ -38,10 +38,10 @@ def ledger(
     import asyncio
 
     from broker.accounting.ledger import ChargedRow, LedgerRow, Selection, ledger_rows
-    from broker.journal.connect import database_at
+    from broker.journal.choose_database import database_at
     from broker.journal.history import recorded_regions, utc
     from broker.journal.retention import deletion_in
-    from fogcli.rows import print_rows
+    from fogcli.printing.rows import print_rows
 
     selection = Selection(
         region=region,
@@ -81,8 +81,8 @@ def trace(
     import asyncio
 
     from broker.accounting.trace import TraceRow, trace_rows
-    from broker.journal.connect import database_at
-    from fogcli.rows import print_rows
+    from broker.journal.choose_database import database_at
+    from fogcli.printing.rows import print_rows
 
     async def run(period: "Period") -> None:
         async with database_at(state, writable=False) as database:
@@ -100,7 +100,7 @@ def audit(state: State = DEFAULT_STATE, region: Region = None, as_json: Json = F
     import asyncio
 
     from broker.accounting import audit as auditing
-    from broker.journal.connect import database_at
+    from broker.journal.choose_database import database_at
 
     async def run() -> dict[str, auditing.RegionAudit]:
         async with database_at(state, writable=False) as database:

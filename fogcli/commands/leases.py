@@ -7,11 +7,11 @@ import typer
 from typer import Argument, Option
 
 from broker.errors import BadInputError, RunFailedError
-from fogcli import options
-from fogcli.client_flags import NamedRegion, duration_s, one_server, run_client
-from fogcli.flag_groups import flag_group
-from fogcli.output import note, print_json, print_table
-from fogwire.prices import price_unit
+from fogcli.flags import options
+from fogcli.flags.clients import NamedRegion, duration_s, one_server, run_client
+from fogcli.flags.groups import flag_group
+from fogcli.printing.output import note, print_json, print_table
+from fogwire.protocol.price_text import price_unit
 
 if TYPE_CHECKING:
     from datetime import datetime

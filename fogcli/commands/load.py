@@ -11,20 +11,20 @@ from typer import Option
 
 from broker.errors import BadInputError
 from broker.sheets.format import SheetFormat
-from fogcli import options
-from fogcli.client_flags import (
+from fogcli.flags import options
+from fogcli.flags.clients import (
     duration_s,
     is_number,
     log_to_stderr,
     parsed,
     stop_on_signal,
 )
-from fogcli.output import note, print_json, print_table
-from fogcli.trace_flags import TraceFile, load_trace, with_trace_flags
-from fogwire.flags import addresses
+from fogcli.flags.traces import TraceFile, load_trace, with_trace_flags
+from fogcli.printing.output import note, print_json, print_table
+from fogwire.transport.server_flags import addresses
 
 if TYPE_CHECKING:
-    from loadgen.load.records import Progress
+    from loadgen.load.records import RunProgress
 
 app = typer.Typer()
 
@@ -107,7 +107,7 @@ def load(
 ) -> None:
     """Send traffic to a service, and time and check its answers."""
     from broker.config.reader import config_files, pick_region, read_config
-    from loadgen.output.files import check_output
+    from broker.reports.files import check_output
 
     rates_per_s = tuple(_rate("--rate", part) for part in rate.split(",")) if rate else ()
     most_per_s = _rate("--max-rate", max_rate)
@@ -132,7 +132,7 @@ def load(
     from loadgen.load.driver_groups import run_precisely
     from loadgen.load.metrics import metrics_url
     from loadgen.load.run import Target
-    from loadgen.load.schedule import Shape, make_schedule
+    from loadgen.load.schedule import TrafficShape, make_schedule
     from loadgen.load.summary import Limits
 
     target = Target(
@@ -151,7 +151,7 @@ def load(
         lost=max_lost,
         revenue=min_revenue,
     )
-    shape = Shape(
+    shape = TrafficShape(
         rates_per_s=rates_per_s,
         duration_s=duration_s("--duration", duration) if duration else None,
         trace=load_trace(trace, form) if trace else None,
@@ -211,7 +211,7 @@ def _say(line: str) -> None:
     note(line)
 
 
-def _show(elapsed_s: float, progress: "Progress") -> None:
+def _show(elapsed_s: float, progress: "RunProgress") -> None:
     from loadgen.load.results import progress_line
 
     _clear()

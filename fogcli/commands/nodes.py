@@ -8,15 +8,15 @@ import typer
 from typer import Argument, Option
 
 from broker.errors import BadInputError, RunFailedError
-from fogcli import options
-from fogcli.client_flags import duration_s, one_server, run_client
-from fogcli.flag_groups import flag_group
-from fogcli.output import note, print_json, print_table, printable, unless_the_reader_left
+from fogcli.flags import options
+from fogcli.flags.clients import duration_s, one_server, run_client
+from fogcli.flags.groups import flag_group
+from fogcli.printing.output import note, print_json, print_table, printable, unless_the_reader_left
 from fogcli.service_status import fetch_status, node_cells
 
 if TYPE_CHECKING:
     from fogwire.messages import Holding
-    from fogwire.operators.connection import OperatorConnection
+    from fogwire.operators.operator_link import OperatorLink
 
 app = typer.Typer()
 
@@ -115,10 +115,10 @@ class _Target:
         self._timeout_s = duration_s("--timeout", timeout)
         self._region = region or _region_of(node, http)
 
-    def connection(self) -> "OperatorConnection":
-        from fogwire.operators.connection import OperatorConnection
+    def connection(self) -> "OperatorLink":
+        from fogwire.operators.operator_link import OperatorLink
 
-        return OperatorConnection(self._server, self._region, self.node, self._timeout_s)
+        return OperatorLink(self._server, self._region, self.node, self._timeout_s)
 
     def report(self, sentence: str, *, cordoned: bool, leases: int, ended: int = 0) -> None:
         if self._json:

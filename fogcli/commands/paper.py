@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from broker.errors import BadInputError
-from fogcli import options
-from fogcli.output import note, print_json, print_table
+from fogcli.flags import options
+from fogcli.printing.output import note, print_json, print_table
 
 app = typer.Typer()
 
@@ -35,11 +35,11 @@ def paper(
     json: options.Json = False,
 ) -> None:
     """Redraw the paper's whole evaluation."""
-    from fogcli.progress import progress
-    from loadgen.output.files import check_output, writing
-    from loadgen.paper.experiments import evaluate, one_vmi
-    from loadgen.paper.figures import PAGE, write_figures
-    from loadgen.simulation import text
+    from broker.reports.files import check_output, writing
+    from fogcli.printing.progress import progress
+    from fogsim.paper.experiments import evaluate, one_vmi
+    from fogsim.paper.figures import PAGE, write_figures
+    from fogsim.simulation import result_text
 
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -61,7 +61,7 @@ def paper(
         print_json({"one_vmi": {k: getattr(barriers, k) for k in one}, **demands, "files": files})
         return
     for each in evaluations:
-        print(f"{each.family.name.capitalize()} demand. {text.introduction(each.base)[1]}\n")
-        print_table(text.HEADINGS, text.rows(each.base.summary), left=1)
+        print(f"{each.family.name.capitalize()} demand. {result_text.introduction(each.base)[1]}\n")
+        print_table(result_text.HEADINGS, result_text.rows(each.base.summary), left=1)
         print()
     print(f"Wrote {len(figures)} figures to {folder}, and {page} with all of them.")

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from fogcli.client_flags import duration_s
-from fogcli.options import (
+from fogcli.flags.clients import duration_s
+from fogcli.flags.options import (
     DEFAULT_HTTP,
     DEFAULT_STATE,
     Config,
@@ -64,7 +64,7 @@ def serve(
     from broker.errors import BadInputError
     from broker.process import main
     from broker.process.logs import configure_logs
-    from fogwire.servers import KafkaServer, MqttServer, Server, split_address
+    from fogwire.transport.servers import KafkaServer, MqttServer, Server, split_address
 
     servers: list[Server] = [MqttServer.from_url(mqtt, topic_prefix=topic_prefix)] if mqtt else []
     servers += [KafkaServer.from_address(kafka, topic_prefix=topic_prefix)] if kafka else []

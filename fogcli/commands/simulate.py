@@ -7,9 +7,9 @@ import typer
 
 from broker.errors import BadInputError
 from broker.sheets.format import SheetFormat
-from fogcli import options
-from fogcli.output import note, print_json, print_table
-from fogcli.trace_flags import TraceFile, load_trace, with_trace_flags
+from fogcli.flags import options
+from fogcli.flags.traces import TraceFile, load_trace, with_trace_flags
+from fogcli.printing.output import note, print_json, print_table
 
 app = typer.Typer()
 
@@ -46,11 +46,11 @@ def simulate(
     """Run the allocator in virtual time, beside other strategies."""
     from broker.config.reader import config_files, pick_region, read_config
     from broker.config.units import parse_duration
-    from fogcli.progress import progress
-    from loadgen.output.files import check_output
-    from loadgen.simulation import text
-    from loadgen.simulation.study import simulate_demand, simulate_trace
-    from loadgen.simulation.virtual import write_decisions
+    from broker.reports.files import check_output
+    from fogcli.printing.progress import progress
+    from fogsim.simulation import result_text
+    from fogsim.simulation.study import simulate_demand, simulate_trace
+    from fogsim.simulation.virtual_time import write_decisions
 
     if trace and duration is not None:
         raise BadInputError("a trace is run whole, so --duration cannot go with --trace")
@@ -75,12 +75,14 @@ def simulate(
     if decisions:
         write_decisions(decisions, chosen, study.first_run)
     if report:
-        from loadgen.simulation.page import write_page
+        from fogsim.simulation.result_page import write_page
 
         write_page(study, report)
     if json:
         print_json(study.summary)
         return
-    print(*text.introduction(study), *(f"Note: {line}." for line in assumptions), "", sep="\n")
-    print_table(text.HEADINGS, text.rows(study.summary), left=1)
-    print("", *text.conclusions(study.summary), sep="\n")
+    print(
+        *result_text.introduction(study), *(f"Note: {line}." for line in assumptions), "", sep="\n"
+    )
+    print_table(result_text.HEADINGS, result_text.rows(study.summary), left=1)
+    print("", *result_text.conclusions(study.summary), sep="\n")

@@ -4,8 +4,8 @@ from typing import Any
 
 import typer
 
-from fogcli.options import DEFAULT_HTTP, Http, Json, Region
-from fogcli.output import print_json, print_table, printable, unless_the_reader_left
+from fogcli.flags.options import DEFAULT_HTTP, Http, Json, Region
+from fogcli.printing.output import print_json, print_table, printable, unless_the_reader_left
 from fogcli.service_status import fetch_status, node_cells
 
 app = typer.Typer()

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from fogcli import options
-from fogcli.output import note, print_json, print_table
+from fogcli.flags import options
+from fogcli.printing.output import note, print_json, print_table
 
 app = typer.Typer()
 
@@ -33,11 +33,11 @@ def table(
     from broker.config.reader import pick_region, read_config
     from broker.config.units import format_duration
     from broker.learning.learner import Learner
-    from broker.planning.outlook import NO_VMIS, describe_region
     from broker.planning.plans import build_plan
     from broker.planning.price_list import moment_in_window, price_list
-    from fogwire.prices import price_unit
-    from loadgen.output.amounts import format_amount, format_money
+    from broker.planning.revenue_forecast import NO_VMIS, describe_region
+    from broker.reports.amount_text import format_amount, format_money
+    from fogwire.protocol.price_text import price_unit
 
     chosen = pick_region(read_config(config), region)
     elapsed_s = moment_in_window(chosen, at)
@@ -49,7 +49,7 @@ def table(
     if plan and chosen.demand.learn:
         note("note: these are its first prices, which move as it learns; see `fogbroker demand`")
     if plan and plot is not None:
-        from loadgen.output.menu_plot import draw_menu
+        from fogsim.price_plot import draw_menu
 
         draw_menu(plan, elapsed_s, plot, title=chosen.name)
         note(f"Wrote {plot}")

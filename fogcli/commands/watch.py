@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Option
 
-from fogcli import options
-from fogcli.client_flags import NamedRegion, duration_s, log_to_stderr, one_server, stop_on_signal
-from fogcli.output import note
+from fogcli.flags import options
+from fogcli.flags.clients import NamedRegion, duration_s, log_to_stderr, one_server, stop_on_signal
+from fogcli.printing.output import note
 
 if TYPE_CHECKING:
-    from fogwire.link import Delivery
+    from fogwire.transport.link import Delivery
 
 app = typer.Typer()
 

@@ -12,8 +12,8 @@ from fogwire.agent.workers import Workers
 from fogwire.errors import LinkError, LinkRefusedError
 from fogwire.messages import Holding
 from fogwire.nodes.node import Node
-from fogwire.servers import Server
-from fogwire.topics import Address
+from fogwire.protocol.topics import Address
+from fogwire.transport.servers import Server
 
 _TICK_S = 0.1
 """Changes of the delays within this time are announced together."""

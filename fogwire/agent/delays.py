@@ -7,7 +7,7 @@ from typing import Self
 
 from fogwire.agent.measuring import Gauge, Sampler, time_connect, time_get
 from fogwire.agent.settings import Settings
-from fogwire.nodes.announcement_limits import Vmis
+from fogwire.protocol.announcement_limits import Vmis
 
 
 class Delays:

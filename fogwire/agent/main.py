@@ -8,14 +8,16 @@ import signal
 import sys
 from pathlib import Path
 
-from fogwire import flags
 from fogwire.agent.agent import Agent
 from fogwire.agent.settings import Settings, read_settings
-from fogwire.connection import server_at
 from fogwire.errors import LinkError, SettingsError
-from fogwire.servers import Server
+from fogwire.transport import server_flags
+from fogwire.transport.reconnecting_link import server_at
+from fogwire.transport.servers import Server
 
-_NAME = flags.Flag("--name", "FOGNODE_NAME", "NAME", "The node's name, in place of the file's.")
+_NAME = server_flags.Flag(
+    "--name", "FOGNODE_NAME", "NAME", "The node's name, in place of the file's."
+)
 
 
 def main() -> None:
@@ -27,7 +29,7 @@ def main() -> None:
         logging.getLogger(name).setLevel(logging.INFO)
     try:
         settings = read_settings(given.file, given.name)
-        server = server_at(flags.one_address(given.mqtt, given.kafka), given.topic_prefix)
+        server = server_at(server_flags.one_address(given.mqtt, given.kafka), given.topic_prefix)
         if given.check:
             print(_describe(settings, server).encode("ascii", "backslashreplace").decode())
         else:
@@ -45,7 +47,7 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("file", metavar="FILE", type=Path, help="The node's TOML file.")
-    for flag in (flags.MQTT, flags.KAFKA, flags.TOPIC_PREFIX, _NAME):
+    for flag in (server_flags.MQTT, server_flags.KAFKA, server_flags.TOPIC_PREFIX, _NAME):
         parser.add_argument(
             flag.name,
             metavar=flag.metavar,

@@ -13,9 +13,9 @@ from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 from fogwire.errors import SettingsError
-from fogwire.nodes.announcement_limits import checked_vmis, objection_to_vmi
-from fogwire.servers import split_address
-from fogwire.topics import check_name
+from fogwire.protocol.announcement_limits import checked_vmis, objection_to_vmi
+from fogwire.protocol.topics import check_name
+from fogwire.transport.servers import split_address
 
 _MAX_FILE_BYTES = 1024 * 1024
 _MAX_MS = 1e9

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from fogwire.agent.processes import Processes, without_secrets
-from fogwire.codec import encode
 from fogwire.messages import Holding
+from fogwire.protocol.codec import encode
 
 _log = logging.getLogger("fognode")
 

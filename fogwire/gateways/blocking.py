@@ -11,7 +11,7 @@ from fogwire.errors import LinkError
 from fogwire.gateways.gateway import Gateway
 from fogwire.gateways.lease import BaseLease, Decline, Lease
 from fogwire.messages import Granted, Prefer, Quoted, Released, Renewed, Revoked
-from fogwire.servers import Server
+from fogwire.transport.servers import Server
 
 _Result = TypeVar("_Result")
 

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from fogwire.codec import decode_decision, decode_request, encode
-from fogwire.connection import Connection
-from fogwire.link import Delivery, Terms
 from fogwire.messages import Cancel, Cancelled, Decision, Declined, Error, Request
-from fogwire.servers import Server
-from fogwire.topics import Address
+from fogwire.protocol.codec import decode_decision, decode_request, encode
+from fogwire.protocol.topics import Address
+from fogwire.transport.link import Delivery, LinkOptions
+from fogwire.transport.reconnecting_link import ReconnectingLink
+from fogwire.transport.servers import Server
 
 _FIRST_RETRY_S = 0.5
 _LONGEST_RETRY_S = 4.0
@@ -61,11 +61,11 @@ class Caller:
         self._on_decision = on_decision
         self._calls: dict[str | None, list[Call]] = {}
         self._reconnected: asyncio.Future[None] | None = None
-        terms = Terms(
+        options = LinkOptions(
             subscriptions=[Address(region, "decisions", gateway)], destinations=[self._requests]
         )
-        self.connection = Connection(
-            server, terms, on_deliveries=self._hear, on_connect=self._on_connect
+        self.connection = ReconnectingLink(
+            server, options, on_deliveries=self._hear, on_connect=self._on_connect
         )
 
     async def wait(self, news: "asyncio.Future[Any]", timeout_s: float) -> None:

@@ -11,13 +11,13 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, Self, TypeVar
 
 from fogwire import messages
-from fogwire.connection import server_at
 from fogwire.errors import LinkError, SettingsError
 from fogwire.gateways.calls import Call, Caller, RequestError
-from fogwire.gateways.lease import Decline, Lease, Notices, Term
+from fogwire.gateways.lease import Decline, Lease, Notices, RenewalSchedule
 from fogwire.messages import Decision, Degraded, Granted, Prefer, Quoted, Released, Renewed, Revoked
-from fogwire.servers import Server
-from fogwire.topics import Address, check_gateway_name, check_name
+from fogwire.protocol.topics import Address, check_gateway_name, check_name
+from fogwire.transport.reconnecting_link import server_at
+from fogwire.transport.servers import Server
 
 _MAX_TIMEOUT_S = 600.0
 """As long as the broker remembers an answer."""
@@ -104,7 +104,7 @@ class Gateway:
         if isinstance(grant, Decline):
             yield grant
             return
-        term = Term(grant, asked_at)
+        term = RenewalSchedule(grant, asked_at)
         revocation = notices.revocation
         lease = Lease(grant, term, revocation, notices.degradation)
         if on_degraded is not None:
@@ -203,7 +203,7 @@ class Gateway:
             f"{self._caller.connection.server.silence_advice(requests)}"
         )
 
-    async def _keep(self, lease_id: str, term: Term, notices: Notices) -> None:
+    async def _keep(self, lease_id: str, term: RenewalSchedule, notices: Notices) -> None:
         reason, revocation = None, notices.revocation
         while reason is None:
             # A notice sent while we were away is lost, and a renewal's answer repeats it.

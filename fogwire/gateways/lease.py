@@ -44,7 +44,7 @@ class Notices:
             self.degradation.set_result(delay_ms)
 
 
-class Term:
+class RenewalSchedule:
     """When to renew a lease. Only durations are used, so the two clocks need not agree."""
 
     def __init__(self, grant: Granted, asked_at: float) -> None:
@@ -79,7 +79,7 @@ class BaseLease:
     def __init__(
         self,
         grant: Granted,
-        term: Term,
+        term: RenewalSchedule,
         revocation: "asyncio.Future[str]",
         degradation: "asyncio.Future[float] | None" = None,
     ) -> None:

@@ -9,10 +9,7 @@ from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Self
 
-from fogwire.codec import decode_order, encode
-from fogwire.connection import Connection, server_at
 from fogwire.errors import SettingsError
-from fogwire.link import Delivery, Terms
 from fogwire.messages import (
     AnnouncedVmi,
     AskSync,
@@ -24,10 +21,13 @@ from fogwire.messages import (
     Sync,
     Up,
 )
-from fogwire.nodes.announcement_limits import Vmis, checked_rtt_ms, checked_vmis
 from fogwire.nodes.holdings import Change, Holdings
-from fogwire.servers import Server
-from fogwire.topics import Address, check_name
+from fogwire.protocol.announcement_limits import Vmis, checked_rtt_ms, checked_vmis
+from fogwire.protocol.codec import decode_order, encode
+from fogwire.protocol.topics import Address, check_name
+from fogwire.transport.link import Delivery, LinkOptions
+from fogwire.transport.reconnecting_link import ReconnectingLink, server_at
+from fogwire.transport.servers import Server
 
 _MAX_WAITING_CHANGES = 10_000
 """Past this, orders are passed over, and a `sync` makes up for them when the callbacks catch up."""
@@ -74,7 +74,7 @@ class Node:
         self._changes: asyncio.Queue[Change] = asyncio.Queue()
         self._synced = asyncio.Event()
         self._tasks: list[asyncio.Task[None]] = []
-        self._connection = Connection(
+        self._connection = ReconnectingLink(
             server_at(server, topic_prefix),
             self._next_terms,
             on_deliveries=self._hear,
@@ -161,10 +161,10 @@ class Node:
             return Down(connection=self._connection_id)
         return self._state(rtt_ms=self._rtt_ms, vmis=self._vmis, connection=self._connection_id)
 
-    def _next_terms(self) -> Terms:
+    def _next_terms(self) -> LinkOptions:
         """Each connection has its own name, so that the late will of an earlier one is ignored."""
         self._connection_id = secrets.token_hex(6)
-        return Terms(
+        return LinkOptions(
             subscriptions=[Address(self.region, "nodes", self.name)],
             destinations=[self._status],
             will=(self._status, encode(Down(connection=self._connection_id))),

@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 from fogwire.gateways.calls import RequestError
 from fogwire.messages import Cordon, Holding, Release, Uncordon
-from fogwire.operators.connection import OperatorConnection
+from fogwire.operators.operator_link import OperatorLink
 
 _LOOK_EVERY_S = 1.0
 
 
-async def set_cordon(operator: OperatorConnection, cordoned: bool) -> None:
+async def set_cordon(operator: OperatorLink, cordoned: bool) -> None:
     """Return once the broker has recorded it."""
     # The node's own `sync` would count as a sign of its life, and this does not.
     message = Cordon() if cordoned else Uncordon()
@@ -19,7 +19,7 @@ async def set_cordon(operator: OperatorConnection, cordoned: bool) -> None:
 
 
 async def wait_until_empty(
-    operator: OperatorConnection, deadline_s: float | None, show: Callable[[list[Holding]], None]
+    operator: OperatorLink, deadline_s: float | None, show: Callable[[list[Holding]], None]
 ) -> list[Holding]:
     """Wait on a cordoned node. End the leases that are left at the deadline, and return those."""
     holdings = operator.holdings

@@ -4,15 +4,15 @@ from collections.abc import Callable
 
 from fogwire.gateways.calls import RequestError
 from fogwire.messages import AskSync, Holding, Release
-from fogwire.operators.connection import OperatorConnection
-from fogwire.servers import Server
+from fogwire.operators.operator_link import OperatorLink
+from fogwire.transport.servers import Server
 
 
 async def evict(
     server: str | Server, region: str, node: str, is_it: Callable[[Holding], bool], timeout_s: float
 ) -> Holding:
     """End the node's lease that `is_it` picks."""
-    async with OperatorConnection(server, region, node, timeout_s) as operator:
+    async with OperatorLink(server, region, node, timeout_s) as operator:
         holdings = operator.holdings
         await operator.say_until(lambda: True, AskSync())
         lease = next(filter(is_it, holdings.leases.values()), None)

@@ -3,10 +3,10 @@
 import asyncio
 from collections.abc import Callable, Iterable
 
-from fogwire.connection import Connection, server_at
-from fogwire.link import Delivery, Terms
-from fogwire.servers import Server
-from fogwire.topics import ANY, Address, Channel, check_name
+from fogwire.protocol.topics import ANY, Address, Channel, check_name
+from fogwire.transport.link import Delivery, LinkOptions
+from fogwire.transport.reconnecting_link import ReconnectingLink, server_at
+from fogwire.transport.servers import Server
 
 
 def tap(
@@ -14,14 +14,18 @@ def tap(
     region: str,
     channels: Iterable[Channel],
     on_deliveries: Callable[[list[Delivery]], None],
-) -> Connection:
+) -> ReconnectingLink:
     """A connection that only listens, and so takes nothing from anyone."""
     check_name(region, "region")
     wanted = [Address(region, channel, "" if channel == "cloud" else ANY) for channel in channels]
-    return Connection(server_at(address), Terms(subscriptions=wanted), on_deliveries=on_deliveries)
+    return ReconnectingLink(
+        server_at(address), LinkOptions(subscriptions=wanted), on_deliveries=on_deliveries
+    )
 
 
-async def listen(connection: Connection, stop: asyncio.Event, timeout_s: float | None) -> None:
+async def listen(
+    connection: ReconnectingLink, stop: asyncio.Event, timeout_s: float | None
+) -> None:
     """Wait for `stop` or the timeout, and raise whatever ends the connection before that."""
     connection.task.add_done_callback(lambda _: stop.set())
     stopped = asyncio.create_task(stop.wait())

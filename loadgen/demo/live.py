@@ -23,9 +23,9 @@ from broker.monitoring.http import http_server
 from broker.process.embedded_mqtt import embedded_server
 from broker.service.service import Service
 from fogwire import Gateway, Lease
-from fogwire.operators.connection import OperatorConnection
 from fogwire.operators.cordons import set_cordon
-from fogwire.servers import MqttServer
+from fogwire.operators.operator_link import OperatorLink
+from fogwire.transport.servers import MqttServer
 from loadgen.demo.live_nodes import LiveNode, free_ports
 from loadgen.demo.waiting import TIMEOUT_S, until
 
@@ -55,7 +55,7 @@ class Row(Struct, frozen=True, kw_only=True):
     kept: int
 
 
-class Result(Struct, kw_only=True):
+class LiveResult(Struct, kw_only=True):
     example: str = "live"
     duration_s: float = 0.0
     requests: int = 0
@@ -81,10 +81,10 @@ class LiveDemo:
         self._dice = random.Random(seed)
         self._show = show
         self._tell = tell
-        self._result = Result(declined=Counter(), grants_by_node=Counter())
+        self._result = LiveResult(declined=Counter(), grants_by_node=Counter())
         self._starts_ms: list[float] = []
 
-    async def run(self, stop: asyncio.Event, http: tuple[str, int]) -> Result:
+    async def run(self, stop: asyncio.Event, http: tuple[str, int]) -> LiveResult:
         async with contextlib.AsyncExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fogbroker-")))
             server = await stack.enter_async_context(embedded_server(0))
@@ -148,7 +148,7 @@ class LiveDemo:
             await at(0.45, f"{_JOINING} starts, and announces itself.")
             running.append(group.create_task(nodes[_JOINING].run(server, REGION)))
             await at(0.70, f"{_DRAINED} is drained: it keeps its leases, and gets no more.")
-            async with OperatorConnection(server, REGION, _DRAINED, TIMEOUT_S) as operator:
+            async with OperatorLink(server, REGION, _DRAINED, TIMEOUT_S) as operator:
                 await set_cordon(operator, True)
             await asyncio.wait(busy)
             for task in running:
@@ -161,8 +161,8 @@ class LiveDemo:
         for row in range(1, _ROWS + 1):
             await asyncio.sleep(start + self._duration_s * row / _ROWS - time.monotonic())
             state, result.duration_s = self._state, self._duration_s * row / _ROWS
-            measured = {name: state.conditions.fleet.measured_ms(name) for name in state.nodes}
-            result.learnt_rate_per_s = state.conditions.learner.report()["rate_per_s"]
+            measured = {name: state.plan_inputs.fleet.measured_ms(name) for name in state.nodes}
+            result.learnt_rate_per_s = state.plan_inputs.learner.report()["rate_per_s"]
             self._show(
                 Row(
                     elapsed_s=result.duration_s,

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from broker.errors import RunFailedError
 from fogwire.agent.processes import Processes, without_secrets
-from fogwire.servers import MqttServer
+from fogwire.transport.servers import MqttServer
 from loadgen.demo import worker
 
 _VMIS = "abc"

@@ -2,7 +2,7 @@
 
 import sys
 
-from loadgen.demo.live import WORK_MS, Result, Row
+from loadgen.demo.live import WORK_MS, LiveResult, Row
 from loadgen.demo.views import requests_line
 
 _CELL = 14
@@ -41,7 +41,7 @@ class LiveView:
         print(f"{time:>6} {nodes}{declined:>8}  {kept:>7}", file=sys.stderr)
 
 
-def summary_lines(result: Result) -> list[str]:
+def summary_lines(result: LiveResult) -> list[str]:
     span = f"{result.duration_s:.0f} s"
     lines = [requests_line(span, result.interrupted, result.granted, result.declined)]
     if result.degraded:

@@ -44,7 +44,7 @@ class Frame(Struct, frozen=True, kw_only=True):
     latest: list[str]
 
 
-class Result(Struct, kw_only=True):
+class ReplayResult(Struct, kw_only=True):
     example: str
     span_s: float = 0.0
     duration_s: float = 0.0
@@ -67,12 +67,12 @@ class Demo:
         self._duration_s = duration_s
         self._speed = self.span_s / duration_s
         self._traffic: Traffic = poisson_traffic(self.region, self.span_s, seed)
-        self._result = Result(example=example, declined=Counter())
+        self._result = ReplayResult(example=example, declined=Counter())
         self._latest: list[str] = []
         self._waiting = 0
         self._over = asyncio.Event()
 
-    async def run(self, stop: asyncio.Event, show: Callable[[Frame], None]) -> Result:
+    async def run(self, stop: asyncio.Event, show: Callable[[Frame], None]) -> ReplayResult:
         async with contextlib.AsyncExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fogbroker-")))
             server = await stack.enter_async_context(embedded_server(0))

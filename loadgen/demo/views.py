@@ -9,8 +9,8 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from loadgen.demo.replay import Frame, Result
-from loadgen.output.amounts import format_amount
+from broker.reports.amount_text import format_amount
+from loadgen.demo.replay import Frame, ReplayResult
 
 _LINES = 12
 _CHART_WIDTH = 48
@@ -38,7 +38,7 @@ def requests_line(span: str, interrupted: bool, granted: int, declined: Counter[
     )
 
 
-def summary_lines(result: Result) -> list[str]:
+def summary_lines(result: ReplayResult) -> list[str]:
     revenue = format_amount(result.revenue)
     expected = format_amount(result.expected_revenue, like=result.revenue or None)
     lines = [

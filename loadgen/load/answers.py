@@ -11,7 +11,7 @@ from loadgen.load.records import ERROR, Answer, Held
 _RENEWALS_IN_A_LIFE = 3
 
 
-class Answers:
+class DriverAnswers:
     def __init__(self, requests: int, on_lease: Callable[[Held], None], minimum_s: float) -> None:
         self.answers: list[Answer] = [None] * requests
         self.answered_at = array("d", [math.nan]) * requests

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from loadgen.load.ramp import Ramp, ramp
 from loadgen.load.records import Schedule
 from loadgen.load.run import OnProgress, Target, run_load
-from loadgen.load.schedule import Shape, make_schedule
-from loadgen.load.summary import Limits, Run, Summary, summarise
+from loadgen.load.schedule import TrafficShape, make_schedule
+from loadgen.load.summary import Limits, LoadSummary, Run, summarise
 from loadgen.traffic.traces import MAX_REQUESTS
 
 _FIRST_RATE_PER_S = 100.0
@@ -20,7 +20,7 @@ class Findings(NamedTuple):
     """Of a ramp, the run is its fastest step that passed, or its last if the ramp failed."""
 
     run: Run
-    summary: Summary
+    summary: LoadSummary
     ramp: Ramp | None = None
 
 
@@ -33,7 +33,7 @@ async def run_once(
 
 async def run_ramp(
     target: Target,
-    shape: Shape,
+    shape: TrafficShape,
     most_per_s: float,
     limits: Limits,
     stop: asyncio.Event,
@@ -43,7 +43,7 @@ async def run_ramp(
     step_s = shape.duration_s or _STEP_S
     latest: dict[str, Findings] = {}
 
-    async def run_at(rate_per_s: float) -> Summary:
+    async def run_at(rate_per_s: float) -> LoadSummary:
         say(f"trying {rate_per_s:,g}/s")
         step = replace(shape, rates_per_s=(rate_per_s,), duration_s=step_s)
         schedule = make_schedule(target.region, step)

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Sequence
 
+from loadgen.load.node_watcher import Watcher
 from loadgen.load.outages import touches
 from loadgen.load.records import Held, Outcome
-from loadgen.load.watcher import Watcher
 
 _CLOCK_SLACK_S = 0.002
 """The service reads its clock once for a batch, and on another machine."""

@@ -15,14 +15,14 @@ from typing import Self
 
 import numpy as np
 
-from fogwire.codec import decode_decision, encode
-from fogwire.connection import Connection, server_at
-from fogwire.link import Delivery, Letter, Terms
 from fogwire.messages import Allocate, Cancel, Release, Renew
-from fogwire.topics import Address
-from loadgen.load.answers import Answers
+from fogwire.protocol.codec import decode_decision, encode
+from fogwire.protocol.topics import Address
+from fogwire.transport.link import Delivery, LinkOptions, Outgoing
+from fogwire.transport.reconnecting_link import ReconnectingLink, server_at
+from loadgen.load.answers import DriverAnswers
 from loadgen.load.outages import Outages
-from loadgen.load.records import Held, Job, Outcome, Progress
+from loadgen.load.records import Held, Job, Outcome, RunProgress
 
 _TICK_S = 0.001
 """Batches are at least this far apart."""
@@ -41,7 +41,7 @@ class Driver:
         self._times_s = array("d", job.schedule.times_s.tobytes())
         self._deadlines_ms = array("d", job.schedule.deadlines_ms.tobytes())
         self._addresses = [Address(job.region, "requests", name) for name in job.gateways]
-        self._heard = Answers(len(job.schedule), self._begin_hold, job.minimum_s)
+        self._heard = DriverAnswers(len(job.schedule), self._begin_hold, job.minimum_s)
         self._outages = Outages()
         self._start = 0.0
         self._sent_at = array("d")
@@ -50,13 +50,13 @@ class Driver:
         self._lease_timers: list[tuple[float, str]] = []
         self._stopped_at = math.inf
         self._gave_up_at = math.inf
-        terms = Terms(
+        options = LinkOptions(
             subscriptions=[Address(job.region, "decisions", name) for name in job.gateways],
             destinations=self._addresses[:1],
         )
-        self._connection = Connection(
+        self._connection = ReconnectingLink(
             server_at(job.address, job.topic_prefix),
-            terms,
+            options,
             on_deliveries=self._hear,
             on_connect=self._on_connect,
         )
@@ -72,13 +72,13 @@ class Driver:
         """Send no more requests, and clean up."""
         self._stopped_at = min(self._stopped_at, time.monotonic())
 
-    def progress(self) -> Progress:
+    def progress(self) -> RunProgress:
         heard, sent = self._heard, len(self._sent_at)
         answered, heard.newly_answered = heard.newly_answered, []
         latencies_s = [heard.answered_at[n] - self._start - self._times_s[n] for n in answered]
         decided = sent - len(heard.waiting)
         money = heard.revenue, latencies_s, [heard.currency] if heard.currency else []
-        return Progress(sent, decided, len(heard.leases), len(heard.live), *money)
+        return RunProgress(sent, decided, len(heard.leases), len(heard.live), *money)
 
     async def run(self, start: float) -> Outcome:
         """Play the schedule from `start`, which is by `time.monotonic`."""
@@ -131,7 +131,7 @@ class Driver:
             wake = min(wake, self._lease_timers[0][0])
         return max(wake, now + _TICK_S)
 
-    def _new_requests(self, now: float) -> list[Letter]:
+    def _new_requests(self, now: float) -> list[Outgoing]:
         first = len(self._sent_at)
         last = min(bisect_right(self._times_s, now - self._start, first), first + _MAX_BATCH)
         if last == first or now >= self._stopped_at:
@@ -142,7 +142,7 @@ class Driver:
         self._retry_queues[0].append((now + _RETRY_S[0], requests))
         return self._ask(requests)
 
-    def _ask(self, requests: Iterable[int]) -> list[Letter]:
+    def _ask(self, requests: Iterable[int]) -> list[Outgoing]:
         addresses, deadlines_ms, count = self._addresses, self._deadlines_ms, len(self._addresses)
         if self._cleaning_up:
             return [(addresses[n % count], encode(Cancel(request_id=str(n)))) for n in requests]
@@ -151,7 +151,7 @@ class Driver:
             for n in requests
         ]
 
-    def _due_retries(self, now: float) -> list[Letter]:
+    def _due_retries(self, now: float) -> list[Outgoing]:
         link, heard = self._connection.link, self._heard
         if link is None or link.published - link.confirmed > _MAX_BACKLOG:
             return []
@@ -159,7 +159,7 @@ class Driver:
         # and to repeat it would turn a slow service into an overloaded one.
         is_flowing = now - heard.decided_at < _RETRY_S[0] and not self._cleaning_up
         queued_from = heard.furthest_decided if is_flowing else math.inf
-        letters: list[Letter] = []
+        letters: list[Outgoing] = []
         for level, queue in enumerate(self._retry_queues):
             while queue and queue[0][0] <= now and len(letters) < _MAX_BATCH:
                 if queue[0][1][0] > queued_from:
@@ -208,7 +208,7 @@ class Driver:
             self._lease_timers, (min(renew_at, self._hold_ends_at(lease)), lease.lease_id)
         )
 
-    def _due_for_leases(self, now: float) -> list[Letter]:
+    def _due_for_leases(self, now: float) -> list[Outgoing]:
         timers, letters = self._lease_timers, []
         while timers and timers[0][0] <= now:
             lease = self._heard.live.get(heapq.heappop(timers)[1])

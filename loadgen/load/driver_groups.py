@@ -15,7 +15,7 @@ from typing import Any, Protocol, Self, TypeVar
 from broker.errors import RunFailedError
 from fogwire.errors import LinkError, SettingsError
 from loadgen.load.driver import Driver
-from loadgen.load.records import Job, Outcome, Progress
+from loadgen.load.records import Job, Outcome, RunProgress
 
 _POLL_S = 0.05
 _REPORT_S = 0.25
@@ -39,7 +39,7 @@ class DriverGroup(Protocol):
     async def __aenter__(self) -> Self: ...
     async def __aexit__(self, *_: object) -> None: ...
     async def run(self, start: float) -> list[Outcome]: ...
-    def progress(self) -> Progress: ...
+    def progress(self) -> RunProgress: ...
     def stop(self) -> None: ...
 
 
@@ -61,8 +61,8 @@ class LocalGroup:
     async def run(self, start: float) -> list[Outcome]:
         return list(await asyncio.gather(*(driver.run(start) for driver in self._drivers)))
 
-    def progress(self) -> Progress:
-        return sum((driver.progress() for driver in self._drivers), Progress())
+    def progress(self) -> RunProgress:
+        return sum((driver.progress() for driver in self._drivers), RunProgress())
 
     def stop(self) -> None:
         for driver in self._drivers:
@@ -78,7 +78,7 @@ class RemoteGroup:
     def __init__(self, jobs: Sequence[Job]) -> None:
         context = multiprocessing.get_context("spawn")
         self._jobs = jobs
-        self._progress = Progress()
+        self._progress = RunProgress()
         self._pipe, theirs = context.Pipe()
         self._process = context.Process(target=_work, args=(theirs,), daemon=True)
         # A terminal sends Ctrl-C to every process. The child inherits this, and waits to be told.
@@ -102,13 +102,13 @@ class RemoteGroup:
 
     async def run(self, start: float) -> list[Outcome]:
         self._tell(start)
-        while isinstance(news := await self._receive(), Progress):
+        while isinstance(news := await self._receive(), RunProgress):
             news.latencies_s += self._progress.latencies_s
             self._progress = news
         return list(news)
 
-    def progress(self) -> Progress:
-        progress = self._progress + Progress()
+    def progress(self) -> RunProgress:
+        progress = self._progress + RunProgress()
         self._progress.latencies_s = []
         return progress
 

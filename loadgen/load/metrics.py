@@ -7,7 +7,7 @@ import aiohttp
 from prometheus_client.parser import text_string_to_metric_families
 
 from broker.errors import RunFailedError
-from fogwire.servers import split_address
+from fogwire.transport.servers import split_address
 
 _TIMEOUT_S = 10
 

@@ -3,8 +3,8 @@
 import math
 import time
 
-from fogwire.connection import Connection
-from fogwire.link import Link
+from fogwire.transport.link import Link
+from fogwire.transport.reconnecting_link import ReconnectingLink
 from loadgen.load.records import Span
 
 
@@ -15,7 +15,7 @@ class Outages:
         self._spans: list[Span] = []
         self._link: Link | None = None
 
-    def note_connect(self, connection: Connection) -> None:
+    def note_connect(self, connection: ReconnectingLink) -> None:
         if self._link is not None:
             self._spans.append((self._link.heard_at, time.monotonic()))
         self._link = connection.link

@@ -5,7 +5,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from loadgen.load.summary import Summary
+from loadgen.load.summary import LoadSummary
 
 _CLOSE_ENOUGH = 1.1
 _LOWEST_RATE_PER_S = 1.0
@@ -13,7 +13,7 @@ _LOWEST_RATE_PER_S = 1.0
 
 class Step(Struct, frozen=True):
     offered_per_s: float
-    summary: Summary
+    summary: LoadSummary
 
 
 class Ramp(Struct, frozen=True, kw_only=True):
@@ -28,7 +28,7 @@ class Ramp(Struct, frozen=True, kw_only=True):
 
 
 async def ramp(
-    first_per_s: float, most_per_s: float, run_at: Callable[[float], Awaitable[Summary]]
+    first_per_s: float, most_per_s: float, run_at: Callable[[float], Awaitable[LoadSummary]]
 ) -> Ramp:
     """Double or halve the rate until one passes and one fails, then close in to within 10%."""
     steps: list[Step] = []

@@ -108,7 +108,7 @@ class Outcome:
 
 
 @dataclass
-class Progress:
+class RunProgress:
     sent: int = 0
     answered: int = 0
     granted: int = 0
@@ -118,7 +118,7 @@ class Progress:
     """Of the answers since the last report."""
     currencies: list[str] = field(default_factory=list)
 
-    def __add__(self, other: "Progress") -> "Progress":
-        return Progress(
+    def __add__(self, other: "RunProgress") -> "RunProgress":
+        return RunProgress(
             *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
         )

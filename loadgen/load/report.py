@@ -5,19 +5,19 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
+from broker.reports.html_page import Report
+from broker.reports.plot_style import panels, series
 from loadgen.load.ramp import Ramp
 from loadgen.load.records import Floats
 from loadgen.load.results import STEP_HEADINGS, ramp_lines, step_rows, summary_rows, verdict_lines
-from loadgen.load.summary import Run, Summary, histogram_us
-from loadgen.output.plots import panels, series
-from loadgen.output.report import Report
+from loadgen.load.summary import LoadSummary, Run, histogram_us
 
 _SLICES = 100
 _LEAST_IN_A_SLICE = 20
 _TIME = "Time into the run (s)"
 
 
-def write_report(path: Path, run: Run, summary: Summary, ramp: Ramp | None = None) -> None:
+def write_report(path: Path, run: Run, summary: LoadSummary, ramp: Ramp | None = None) -> None:
     report = Report(f"Load test of region {summary.region}")
     if ramp is not None:
         _add_ramp(report, ramp)

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from broker.config.units import format_duration
-from fogwire.prices import price_unit
+from broker.reports.amount_text import format_money
+from broker.reports.files import writing
+from fogwire.protocol.price_text import price_unit
 from loadgen.load.ramp import Ramp
-from loadgen.load.records import ERROR, Answer, Held, Progress
-from loadgen.load.summary import Percentiles, Run, Summary
-from loadgen.output.amounts import format_money
-from loadgen.output.files import writing
+from loadgen.load.records import ERROR, Answer, Held, RunProgress
+from loadgen.load.summary import LoadSummary, Percentiles, Run
 
 STEP_HEADINGS = ("offered/s", "sent", "lost", "p50 ms", "p99 ms", "send lag p99 ms", "result")
 _ANSWER_COLUMNS = ("gateway", "request_id", "type", "reason", "lease_id", "node", "vmi", "price")
@@ -24,7 +24,7 @@ _LIMITS = {
 }
 
 
-def progress_line(elapsed_s: float, progress: Progress) -> str:
+def progress_line(elapsed_s: float, progress: RunProgress) -> str:
     latencies_s = progress.latencies_s
     p99 = f"{1000 * np.quantile(latencies_s, 0.99):,.1f} ms" if latencies_s else "-"
     revenue = format_money(progress.revenue, next(iter(progress.currencies), None))
@@ -34,7 +34,7 @@ def progress_line(elapsed_s: float, progress: Progress) -> str:
     )
 
 
-def summary_rows(summary: Summary) -> list[tuple[str, str]]:
+def summary_rows(summary: LoadSummary) -> list[tuple[str, str]]:
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in summary.reasons.items())
     revenue = format_money(summary.revenue, summary.currency)
     if summary.price_period_s is not None:
@@ -68,7 +68,7 @@ def summary_rows(summary: Summary) -> list[tuple[str, str]]:
     ]
 
 
-def verdict_lines(summary: Summary) -> list[str]:
+def verdict_lines(summary: LoadSummary) -> list[str]:
     return [
         *(f"note: {note}" for note in summary.notes),
         *(f"failed: {failure}" for failure in summary.failures),

@@ -10,15 +10,15 @@ from typing import Literal
 
 from broker.config.model import RegionConfig
 from broker.errors import RunFailedError
-from fogwire.connection import server_at
 from fogwire.gateways.gateway import Gateway
-from fogwire.topics import Transport
+from fogwire.protocol.topics import Transport
+from fogwire.transport.reconnecting_link import server_at
 from loadgen.load.checks import unheard_by_nodes
 from loadgen.load.driver_groups import DriverGroup, LocalGroup, RemoteGroup
 from loadgen.load.metrics import Counters, read_counters
-from loadgen.load.records import Job, Outcome, Progress, Schedule
+from loadgen.load.node_watcher import Watcher
+from loadgen.load.records import Job, Outcome, RunProgress, Schedule
 from loadgen.load.summary import Run
-from loadgen.load.watcher import Watcher
 
 _LEAD_S = 0.2
 _PROGRESS_S = 1.0
@@ -26,7 +26,7 @@ _HEARTBEAT_S = 2.0
 _PROBE_S = (3.0, 60.0)
 _NODES_LAG_S = 3.0
 
-OnProgress = Callable[[float, Progress], None]
+OnProgress = Callable[[float, RunProgress], None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -160,7 +160,7 @@ async def _drive(
         report_at = start + _PROGRESS_S
         while not (await asyncio.wait([running], timeout=report_at - time.monotonic()))[0]:
             report_at = max(report_at, time.monotonic() - _PROGRESS_S / 2) + _PROGRESS_S
-            progress = sum((group.progress() for group in groups), Progress())
+            progress = sum((group.progress() for group in groups), RunProgress())
             on_progress(time.monotonic() - start, progress)
     finally:
         stopping.cancel()

@@ -13,7 +13,7 @@ DEFAULT_DURATION_S = 30.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Shape:
+class TrafficShape:
     """The traffic that is wanted. What is left out comes from the region's own demand."""
 
     rates_per_s: tuple[float, ...] = ()
@@ -26,7 +26,7 @@ class Shape:
     seed: int = 0
 
 
-def make_schedule(region: RegionConfig, shape: Shape) -> Schedule:
+def make_schedule(region: RegionConfig, shape: TrafficShape) -> Schedule:
     if shape.mean_hold_s is not None:
         region = replace(region, demand=replace(region.demand, mean_hold_s=shape.mean_hold_s))
     if shape.trace is not None:

@@ -10,11 +10,11 @@ import numpy as np
 from hdrh.histogram import HdrHistogram
 from msgspec import Struct
 
+from broker.reports.amount_text import format_money
 from loadgen.load.checks import leased_twice, revenue_bounds, unheard_by_nodes
 from loadgen.load.metrics import Counters
+from loadgen.load.node_watcher import Watcher
 from loadgen.load.records import ERROR, Floats, Outcome
-from loadgen.load.watcher import Watcher
-from loadgen.output.amounts import format_money
 
 BEHIND_MS = 10.0
 """The generator fell behind if over 1% of its requests went later than this."""
@@ -60,7 +60,7 @@ class Percentiles(Struct, frozen=True):
     max: float
 
 
-class Summary(Struct, kw_only=True):
+class LoadSummary(Struct, kw_only=True):
     region: str
     duration_s: float
     rate_per_s: float
@@ -127,7 +127,7 @@ def longest_gap_s(sent_s: Floats, answered_s: Floats) -> float:
     return float((answered_s - waiting_since_s).max(initial=0.0))
 
 
-def summarise(run: Run, limits: Limits) -> Summary:
+def summarise(run: Run, limits: Limits) -> LoadSummary:
     outcomes = run.outcomes
     scheduled_s, sent_s, answered_s = map(run.joined, ("scheduled_at", "sent_at", "answered_at"))
     answers = Counter(
@@ -148,7 +148,7 @@ def summarise(run: Run, limits: Limits) -> Summary:
     units = Counter((lease.currency, lease.period_s) for lease in leases if lease.price is not None)
     currency, period_s = max(units, key=units.__getitem__, default=(None, None))
     send_lag_ms = percentiles_ms(sent_s - scheduled_s)
-    summary = Summary(
+    summary = LoadSummary(
         region=run.region,
         duration_s=run.duration_s,
         rate_per_s=len(sent_s) / run.duration_s if run.duration_s else 0.0,
@@ -206,7 +206,7 @@ def _fault(what: str, cases: Sequence[str]) -> Iterator[str]:
         yield f"{what}: {len(cases):,} ({'; '.join(islice(cases, _EXAMPLES))})"
 
 
-def _check_nodes(run: Run, summary: Summary) -> None:
+def _check_nodes(run: Run, summary: LoadSummary) -> None:
     if run.watcher is None:
         return
     unheard, unchecked = unheard_by_nodes(run.outcomes, run.watcher)
@@ -224,7 +224,7 @@ def _check_nodes(run: Run, summary: Summary) -> None:
         )
 
 
-def _check_revenue(run: Run, summary: Summary, unpriced: int) -> None:
+def _check_revenue(run: Run, summary: LoadSummary, unpriced: int) -> None:
     if unpriced:
         summary.notes.append(
             f"{unpriced:,} leases ended before their grants were heard, so their prices are unknown"
@@ -255,7 +255,7 @@ def _check_revenue(run: Run, summary: Summary, unpriced: int) -> None:
         )
 
 
-def _missed_limits(summary: Summary, limits: Limits) -> Iterator[str]:
+def _missed_limits(summary: LoadSummary, limits: Limits) -> Iterator[str]:
     if summary.lost > limits.lost:
         yield f"requests never answered: {summary.lost:,}"
     if summary.left_behind:

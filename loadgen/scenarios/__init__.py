@@ -5,7 +5,7 @@ from pathlib import Path
 
 from broker.config.reader import config_files
 from broker.errors import BadInputError
-from loadgen.output.files import writing
+from broker.reports.files import writing
 
 
 def example_path(name: str) -> Path:

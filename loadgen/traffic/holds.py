@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from broker.config.units import MAX_DURATION_S
+from broker.errors import quoted
 from broker.sheets.header import UNIT_NAMES, fold
 from broker.sheets.numbers import read_durations
 from broker.sheets.sheet import Sheet
-from broker.sheets.text import quoted
 from broker.sheets.times import Scale, TimeColumn
 from loadgen.traffic.trace_columns import END, HOLD, NO_VALUE, START, TIME
 

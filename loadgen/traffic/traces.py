@@ -10,11 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from broker.config.fleet import MAX_DELAY_MS, MIN_DELAY_MS
-from broker.errors import BadInputError
+from broker.errors import BadInputError, quoted
 from broker.sheets.format import SheetFormat
 from broker.sheets.numbers import favoured_decimal, read_durations
 from broker.sheets.sheet import Sheet, open_sheet
-from broker.sheets.text import quoted
 from broker.sheets.times import ELAPSED, TimeColumn, favoured_date_order
 from loadgen.traffic.holds import YEAR_3000, Flags, Holds, listed_lines
 from loadgen.traffic.trace_columns import COLUMNS, DEADLINE, END, HOLD, NO_VALUE, TIME

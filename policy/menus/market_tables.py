@@ -8,7 +8,7 @@ from policy.market import Market
 from policy.menus.free_vmis import FreeVmis, tiers_of
 from policy.menus.hard_cutoffs import Coverage, HardRule, Shape
 from policy.menus.pricing import Stock
-from policy.menus.soft_cutoffs import Clock, Rule, SteadyRule, WindowRule
+from policy.menus.soft_cutoffs import MenuClock, Rule, SteadyRule, WindowRule
 from policy.tables.steady import PoolTable
 from policy.tables.window import WindowTable
 
@@ -48,11 +48,13 @@ class Tables:
             free_vmis = FreeVmis(len(market.delays_ms), self.coverage.starts)
             soft = self._soft_rule(free_vmis) if shape.family == "capped" else None
             rule = HardRule(market, self.coverage, shape, free_vmis, soft)
-            return Stock(market, free_vmis, rule, Clock(market, precision=1e-3))
+            return Stock(market, free_vmis, rule, MenuClock(market, precision=1e-3))
         every_rank = market.policy == "window" and not rough
         starts = np.arange(len(market.delays_ms)) if every_rank else tiers_of(market.qualities)
         free_vmis = FreeVmis(len(market.delays_ms), starts)
-        return Stock(market, free_vmis, self._soft_rule(free_vmis), Clock(market, precision=1e-4))
+        return Stock(
+            market, free_vmis, self._soft_rule(free_vmis), MenuClock(market, precision=1e-4)
+        )
 
     def window_value(self, elapsed_s: float) -> float:
         """Σ qᵢ·Δᵢ(s): the soft menu's objective over the rest of the window, if no lease ends."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from policy.market import Market
 from policy.menus.free_vmis import FreeVmis
-from policy.menus.soft_cutoffs import Clock, Rule
+from policy.menus.soft_cutoffs import MenuClock, Rule
 from policy.units import ROUNDING, Floats, Indices, urgency_of
 
 _GENEROUS = 1 + ROUNDING
@@ -44,7 +44,7 @@ class Stock:
     alone, and never on the order of the calls that led to it.
     """
 
-    def __init__(self, market: Market, free_vmis: FreeVmis, rule: Rule, clock: Clock) -> None:
+    def __init__(self, market: Market, free_vmis: FreeVmis, rule: Rule, clock: MenuClock) -> None:
         self._market = market
         self.free_vmis = free_vmis
         self._rule = rule

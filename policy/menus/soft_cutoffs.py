@@ -25,7 +25,7 @@ class Rule(Protocol):
         """For the tiers that have a free VMI, fastest first, and their heads. They never rise."""
 
 
-class Clock:
+class MenuClock:
     """Rounds the time to moments, within which a menu stands still.
 
     Under the window policy a moment is s, rounded to a share `precision` of itself and exact at

@@ -14,7 +14,7 @@ import numpy as np
 from policy.bounds import missed_shares
 from policy.market import Market, Objective
 from policy.menus.pricing import Stock
-from policy.tuning.timelines import SETTLING_HOLDS, Period, Timeline
+from policy.tuning.timelines import SETTLING_HOLDS, Stretch, Timeline
 from policy.units import Floats
 
 _REMEMBERED_FLEET = 12
@@ -67,7 +67,7 @@ class Estimator:
         self._hold_s = market.mean_hold_s or math.inf
         self._leases: list[tuple[int, float]] = []
         self._owed = self._deferred = 0.0
-        self._remembered: dict[tuple[Period, bytes], _Sales] = {}
+        self._remembered: dict[tuple[Stretch, bytes], _Sales] = {}
         self._split: list[float] = []
         self._all_ahead: list[float] = []
         self.by_period = [0.0] * len(timeline.periods)
@@ -113,7 +113,7 @@ class Estimator:
         self._split.append(revenue)
         self._all_ahead.append(all_ahead)
 
-    def _play(self, period: Period, dice: random.Random) -> tuple[float, float, float]:
+    def _play(self, period: Stretch, dice: random.Random) -> tuple[float, float, float]:
         """The revenue: all credited ahead, the rest over each lease, and the rest at each sale."""
         left_s = period.length_s
         expected = ahead = during = 0.0
@@ -174,7 +174,7 @@ class Estimator:
         self._stock.give_back(index)
         self._owed -= owed
 
-    def _sales(self, period: Period) -> _Sales:
+    def _sales(self, period: Stretch) -> _Sales:
         free = self._stock.free_vmis.free
         if len(free) > _REMEMBERED_FLEET:
             return self._work_out_sales(period)
@@ -183,7 +183,7 @@ class Estimator:
             self._remembered[key] = self._work_out_sales(period)
         return self._remembered[key]
 
-    def _work_out_sales(self, period: Period) -> _Sales:
+    def _work_out_sales(self, period: Stretch) -> _Sales:
         tiers, heads, cutoffs, prices = self._stock.posted(period.moment)
         if not len(tiers):
             return _Sales([], [0.0], 0.0, 0.0, prices, prices, cutoffs, cutoffs)

@@ -14,7 +14,7 @@ SETTLING_HOLDS = 3.0
 _MOST_HOLDS = 6.0
 
 
-class Period(NamedTuple):
+class Stretch(NamedTuple):
     """A stretch of time with one menu for each state and one arrival rate."""
 
     moment: float
@@ -31,7 +31,7 @@ class Period(NamedTuple):
 class Timeline(NamedTuple):
     """The periods of one run. An endless timeline goes on from where its last run stopped."""
 
-    periods: list[Period]
+    periods: list[Stretch]
     endless: bool = False
 
 
@@ -39,7 +39,7 @@ def steady_timeline(market: Market, at_slice: int) -> Timeline:
     """A slice of the steady policy, weighted so that a run's revenue is that of a mean hold."""
     rate, vmis = market.rates_per_s[at_slice], len(market.delays_ms)
     holds = max(1.0, 20 / min(market.loads[at_slice], vmis))
-    period = Period(at_slice, rate, holds * (market.mean_hold_s or 0.0), weight=1 / holds)
+    period = Stretch(at_slice, rate, holds * (market.mean_hold_s or 0.0), weight=1 / holds)
     return Timeline([period], endless=True)
 
 
@@ -62,7 +62,7 @@ def window_timeline(market: Market, from_s: float, *, every_surge: bool = True) 
     for start, end in pairwise(sorted(edge for edge in edges if edge >= from_s)):
         before, after = market.arrivals_left(start), market.arrivals_left(end)
         rate, left_s = (before - after) / (end - start), window_s - (start + end) / 2
-        periods.append(Period((before + after) / 2, rate, end - start, left_s, end_s=end))
+        periods.append(Stretch((before + after) / 2, rate, end - start, left_s, end_s=end))
     if hold_s is not None:
         brevity = max(_MOST_HOLDS * hold_s / (window_s - from_s), 200 / arrivals)
         if brevity < 1:
@@ -71,8 +71,8 @@ def window_timeline(market: Market, from_s: float, *, every_surge: bool = True) 
 
 
 def _abridged(
-    periods: list[Period], brevity: float, hold_s: float, every_surge: bool
-) -> Iterator[Period]:
+    periods: list[Stretch], brevity: float, hold_s: float, every_surge: bool
+) -> Iterator[Stretch]:
     """Play the periods in brief, except while the fleet settles to a new rate."""
     settled_rate = settling_s = 0.0
     for period in periods:

@@ -9,9 +9,9 @@ import sys
 
 import pytest
 
-from fogwire.connection import Connection, server_at
-from fogwire.link import Terms
-from fogwire.topics import Address
+from fogwire.protocol.topics import Address
+from fogwire.transport.link import LinkOptions
+from fogwire.transport.reconnecting_link import ReconnectingLink, server_at
 from tests.servers.machine import CHECKOUT, cached, program, run
 from tests.servers.mosquitto import Mosquitto
 from tests.servers.running import Process
@@ -48,7 +48,7 @@ def one_lease_comes_and_goes(plant):
 
 async def bring_back(url):
     """The other tests need the node that one of them stops."""
-    async with Connection(server_at(url), Terms(), on_deliveries=list) as connection:
+    async with ReconnectingLink(server_at(url), LinkOptions(), on_deliveries=list) as connection:
         connection.publish([(Address("plant", "status", "edge-1"), b'{"type": "up"}')])
 
 

@@ -6,12 +6,12 @@ import json
 import pytest
 
 from fogwire import Gateway, LinkRefusedError, MqttServer, Node
-from fogwire.connection import Connection
-from fogwire.link import Terms
-from fogwire.operators.connection import OperatorConnection
 from fogwire.operators.cordons import set_cordon
+from fogwire.operators.operator_link import OperatorLink
 from fogwire.operators.tap import tap
-from fogwire.topics import ANY, Address
+from fogwire.protocol.topics import ANY, Address
+from fogwire.transport.link import LinkOptions
+from fogwire.transport.reconnecting_link import ReconnectingLink
 from tests.fogwire.region import GRANTED_MS, Served
 from tests.servers.machine import CHECKOUT
 from tests.servers.mosquitto import TUNED_SETTINGS, Mosquitto
@@ -60,8 +60,10 @@ async def plant(server, tmp_path):
 async def robot_1(server, *subscriptions):
     """A raw connection with robot-1's password, and what it hears."""
     heard = []
-    terms = Terms(subscriptions=[Address("plant", "decisions", "robot-1"), *subscriptions])
-    async with Connection(server.login("robot-1"), terms, on_deliveries=heard.extend) as connection:
+    options = LinkOptions(subscriptions=[Address("plant", "decisions", "robot-1"), *subscriptions])
+    async with ReconnectingLink(
+        server.login("robot-1"), options, on_deliveries=heard.extend
+    ) as connection:
 
         async def say(*letters):
             """Its own quote goes last, so that the rest has been dealt with on return."""
@@ -131,12 +133,14 @@ async def test_only_a_node_itself_and_the_operator_can_announce_or_cordon_it(ser
     ]
     async with robot_1(server) as say:
         await say(*forged)
-    async with Connection(server.login("edge-1"), Terms(), on_deliveries=print) as connection:
+    async with ReconnectingLink(
+        server.login("edge-1"), LinkOptions(), on_deliveries=print
+    ) as connection:
         own = (Address("plant", "status", "edge-1"), announcement)
         connection.publish([(to, json.dumps(said).encode()) for to, said in (*forged, own)])
-    fleet = plant.state.conditions.fleet
+    fleet = plant.state.plan_inputs.fleet
     assert await eventually_async(fleet.announced_nodes) == ["edge-1"]
     assert not plant.state.nodes["edge-2"].cordoned
-    async with OperatorConnection(server.login("operator"), "plant", "edge-2", 60) as operator:
+    async with OperatorLink(server.login("operator"), "plant", "edge-2", 60) as operator:
         await set_cordon(operator, True)
     assert plant.state.nodes["edge-2"].cordoned

@@ -7,9 +7,9 @@ import pytest
 from msgspec.structs import replace
 from playwright.sync_api import sync_playwright
 
-from broker.journal.connect import database_at
+from broker.accounting import statement
+from broker.journal.choose_database import database_at
 from broker.journal.retention import delete_old_leases
-from loadgen.output import statement
 from tests.broker.accounting.books import DAY, HOUR, HOURLY, JAN, STEADY, hold, region
 from tests.fogcli.in_process import fogbroker
 from tests.release import journals

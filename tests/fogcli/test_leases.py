@@ -9,10 +9,10 @@ import typer.main
 
 from fogcli.main import app
 from fogwire import Gateway
-from fogwire.connection import Connection, server_at
-from fogwire.flags import addresses
-from fogwire.link import Terms
-from fogwire.topics import Address
+from fogwire.protocol.topics import Address
+from fogwire.transport.link import LinkOptions
+from fogwire.transport.reconnecting_link import ReconnectingLink, server_at
+from fogwire.transport.server_flags import addresses
 from tests.fogcli.shell import finished, started
 from tests.fogwire.region import DECLINED_MS, GRANTED_MS, Served, new_region
 
@@ -97,7 +97,9 @@ async def watched(mosquitto, payloads, *flags):
     words = ("watch", "--mqtt", mosquitto.url, "--region", name, "--count", len(payloads), *flags)
     with started(*words) as process:
         assert process.stderr.readline().startswith("watching")
-        async with Connection(server_at(mosquitto.url), Terms(), on_deliveries=list) as connection:
+        async with ReconnectingLink(
+            server_at(mosquitto.url), LinkOptions(), on_deliveries=list
+        ) as connection:
             connection.publish([(Address(name, "requests", "robot"), each) for each in payloads])
         return process.communicate()[0].splitlines()
 

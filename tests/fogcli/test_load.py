@@ -7,7 +7,7 @@ import time
 import pytest
 
 from broker.config.reader import read_config
-from loadgen.load.schedule import Shape, make_schedule
+from loadgen.load.schedule import TrafficShape, make_schedule
 from tests.fogcli.shell import finished, started
 from tests.fogwire.region import new_region, write_config
 from tests.servers.machine import free_port
@@ -33,7 +33,7 @@ def leased(service):
 
 def test_a_freeze_shows_in_the_p99_and_does_not_lower_the_number_sent(service, load):
     (region,) = read_config(service.config).values()
-    planned = len(make_schedule(region, Shape(rates_per_s=(100,), duration_s=8)))
+    planned = len(make_schedule(region, TrafficShape(rates_per_s=(100,), duration_s=8)))
     before = service.metric("fogbroker_decisions_total")
     with started(*load, "--rate", "100/s", "--duration", "8s", "--json") as process:
         eventually(lambda: service.metric("fogbroker_decisions_total") > before + 200, timeout_s=90)

@@ -6,8 +6,8 @@ from structlog.testing import capture_logs
 
 from broker.monitoring.http import http_server
 from fogwire import Gateway, Node
-from fogwire.operators.connection import OperatorConnection
 from fogwire.operators.cordons import set_cordon
+from fogwire.operators.operator_link import OperatorLink
 from tests.fogcli.in_process import fogbroker
 from tests.fogcli.shell import started
 from tests.fogwire.region import GRANTED_MS, FakeBroker, Served, address_of
@@ -82,7 +82,7 @@ async def test_a_wait_shows_progress_until_the_node_is_empty(mosquitto, region, 
         await region.gateway.release(first.lease_id)
         assert "1 lease: 'robot' on b" in await asyncio.to_thread(process.stderr.readline)
         if lifted:
-            async with OperatorConnection(mosquitto.url, region.name, "edge-1", 60) as operator:
+            async with OperatorLink(mosquitto.url, region.name, "edge-1", 60) as operator:
                 await set_cordon(operator, False)
         else:
             await region.gateway.release(second.lease_id)

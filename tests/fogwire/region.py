@@ -6,11 +6,11 @@ import json
 import secrets
 
 from broker.service.service import Service
-from fogwire.connect import link_to
-from fogwire.connection import server_at
 from fogwire.errors import LinkError
-from fogwire.link import Terms
-from fogwire.topics import ANY, Address
+from fogwire.protocol.topics import ANY, Address
+from fogwire.transport.choose_link import link_to
+from fogwire.transport.link import LinkOptions
+from fogwire.transport.reconnecting_link import server_at
 from tests.servers.waiting import eventually_async
 
 GRANTED_MS = 1
@@ -87,7 +87,7 @@ class FakeBroker:
         self.heard = []
         self._taken = 0
         heard = [Address(self.name, channel, ANY) for channel in ("requests", "status")]
-        self._link = link_to(server_at(address), Terms(subscriptions=heard))
+        self._link = link_to(server_at(address), LinkOptions(subscriptions=heard))
 
     async def __aenter__(self):
         await self._link.__aenter__()

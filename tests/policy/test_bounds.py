@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment, linprog
 
-from benchmarks.policy_markets import CLASSES, EXPONENTIAL, market_at
+from benchmarks.policy.markets import CLASSES, EXPONENTIAL, market_at
 from policy.bounds import fluid_qoe, hindsight_qoe
 
 FLEET_MS = (0.4, 0.9, 1.0, 1.8, 4.0, 30.0)

@@ -2,8 +2,8 @@
 
 import pytest
 
-from benchmarks.policy_markets import market_at
-from benchmarks.policy_optimum import FACTORY_LOADS, Chain, factory_at, small_market
+from benchmarks.policy.markets import market_at
+from benchmarks.policy.optimum import FACTORY_LOADS, Chain, factory_at, small_market
 from policy import Demand, Offer, Plan
 
 

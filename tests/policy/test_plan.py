@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.policy_markets import CLASSES, market_at, poisson_times, sales
+from benchmarks.policy.markets import CLASSES, market_at, poisson_times, sales
 from policy import Demand, Market, Plan, PolicyError
 
 FLEET_MS = (0.5, 0.6, 0.6, 1.5)

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from broker.journal.connect import database_at
+from broker.journal.choose_database import database_at
 from broker.journal.schema import RECORD_TABLES
 from tests.release import journals
 from tests.release.compare import assert_kept

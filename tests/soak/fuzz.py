@@ -11,11 +11,11 @@ from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["broker", "fogwire", "loadgen", "tomllib"]):
+with atheris.instrument_imports(include=["broker", "fogwire", "fogsim", "loadgen", "tomllib"]):
     from broker.config.reader import read_config
     from broker.errors import BadInputError
-    from fogwire import codec
     from fogwire.messages import Error
+    from fogwire.protocol import codec
     from loadgen.traffic.traces import read_trace
 
 from tests.servers.machine import CHECKOUT

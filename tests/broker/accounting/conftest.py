@@ -1,6 +1,6 @@
 import pytest
 
-from broker.journal.connect import database_at
+from broker.journal.choose_database import database_at
 
 
 @pytest.fixture

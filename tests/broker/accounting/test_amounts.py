@@ -12,9 +12,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.books import journal_of, lease_of
+from benchmarks.support.filled_journals import journal_of, lease_of
 from broker.accounting.amounts import microseconds, payable
-from fogcli.periods import read_month
+from fogcli.flags.periods import read_month
 from tests.broker.accounting.books import DAY, JAN, bill_of
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=30)

@@ -7,9 +7,9 @@ import pytest
 from msgspec.structs import replace
 
 from broker.accounting.audit import audit
-from broker.allocator.commands import Skew
+from broker.allocator.commands import ClockStep
 from broker.journal import history
-from broker.journal.connect import database_at
+from broker.journal.choose_database import database_at
 from fogwire.messages import Down, Release, Renew, Up
 from tests.broker.accounting.books import (
     DAY,
@@ -83,10 +83,10 @@ async def test_a_lease_that_spans_the_whole_period_is_found(database):
 
 async def test_leases_are_found_after_the_clock_stepped_back(database):
     plant = await region(database)
-    for lead_s in (DAY, 2 * DAY, 0, 0):
+    for clock_offset_s in (DAY, 2 * DAY, 0, 0):
         for _ in range(5):
             hold(plant, 100)
-        plant.handle(Skew(lead_s))
+        plant.handle(ClockStep(clock_offset_s))
     await plant.commit()
     days = [await bill_of(database, JAN + n * DAY, JAN + (n + 1) * DAY) for n in (-2, -1, 0)]
     assert [len(day.listed) for day in days] == [5, 5, 10]
@@ -113,7 +113,7 @@ async def test_a_bill_is_provisional_while_a_lease_may_yet_stop_short(
         plant.node_says(grant.node, trouble)
     # The time is recorded, and no timer has fired yet.
     plant.now += 30
-    plant.handle(Skew(0.0))
+    plant.handle(ClockStep(0.0))
     await plant.commit()
     assert (await bill_of(database, JAN, JAN + 100)).status == "provisional"
     assert (await bill_of(database, JAN, JAN + 100, account="another")).status == "final"

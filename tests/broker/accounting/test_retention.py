@@ -3,7 +3,7 @@
 from broker.accounting.audit import audit
 from broker.accounting.ledger import Selection, ledger_rows
 from broker.journal import history, retention
-from broker.journal.connect import database_at
+from broker.journal.choose_database import database_at
 from broker.journal.history import Resumption
 from broker.journal.retention import delete_old_leases
 from fogwire.messages import Draining, Release, Up

@@ -49,7 +49,7 @@ class Harness:
         return self.handle(Reload(command.config)) + self.handle(command)
 
     def replan(self):
-        config = self.allocator.state.conditions.wanted()
+        config = self.allocator.state.plan_inputs.wanted()
         return self.handle(Configure(config, build_quick_plan(config) if config.vmis else None))
 
     def ask(self, message, gateway="g", transport="mqtt", shed=False):

@@ -41,7 +41,7 @@ def open_region(**settings):
 
 
 def changes(harness):
-    return harness.allocator.state.conditions.changes
+    return harness.allocator.state.plan_inputs.changes
 
 
 def test_an_announced_vmi_is_sold_with_its_address_once_a_plan_has_it():
@@ -125,12 +125,12 @@ def test_a_node_that_flaps_costs_few_plans_and_no_new_rows():
 )
 def test_a_bad_announcement_changes_nothing_and_names_its_cause(node, message, cause):
     harness = open_region()
-    before, harness.events = harness.allocator.state.conditions.wanted(), []
+    before, harness.events = harness.allocator.state.plan_inputs.wanted(), []
     harness.node_says(node, message)
     [ignored] = harness.events
     assert (ignored.reason, ignored.sender) == ("bad_announcement", node)
     assert cause in ignored.cause == harness.allocator.state.refusals[node]
-    assert harness.allocator.state.conditions.wanted() == before
+    assert harness.allocator.state.plan_inputs.wanted() == before
     assert harness.allocate(1.5).vmi == "a"
 
 
@@ -177,7 +177,7 @@ def test_a_node_that_stays_down_is_forgotten_and_can_come_back():
     harness.allocate(1.5)
     harness.node_says("edge", Down())
     harness.wait(99)
-    assert harness.allocator.state.conditions.wanted().vmis
+    assert harness.allocator.state.plan_inputs.wanted().vmis
     last_seq = harness.recorded(NodeRecord)[-1].seq
     harness.wait(1)
     harness.replan()
@@ -212,7 +212,7 @@ def test_closing_the_fleet_drops_what_was_announced():
 def test_a_plan_whose_node_was_forgotten_during_its_build_is_passed_over():
     harness = Harness(**OPEN, demand=DEMAND, node_forget_s=1.0)
     harness.node_says("edge", up(a=1.0))
-    config = harness.allocator.state.conditions.wanted()
+    config = harness.allocator.state.plan_inputs.wanted()
     harness.node_says("edge", Down())
     harness.wait(1)
     harness.handle(Configure(config, build_quick_plan(config)))

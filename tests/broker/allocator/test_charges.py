@@ -7,10 +7,10 @@ import structlog
 from msgspec.structs import replace
 
 from broker.allocator import charges
-from broker.allocator.commands import Pause, Skew
+from broker.allocator.commands import ClockStep, Pause
 from broker.allocator.events import LeaseEnded
 from broker.config.model import Billing
-from broker.journal.connect import database_at
+from broker.journal.choose_database import database_at
 from broker.pipeline.totals import Totals
 from fogwire.messages import Down, Granted, ListLeases, Quote, Release, Renew, Up
 from tests.broker.accounting.books import HOUR, HOURLY, STEADY, hold, region
@@ -93,11 +93,11 @@ def test_billing_stops_when_a_silent_node_was_last_heard():
     assert billed_s(plant) == 200
 
 
-@pytest.mark.parametrize("lead_s", [-HOUR, HOUR])
-def test_no_one_pays_for_a_step_of_the_clock(lead_s):
+@pytest.mark.parametrize("clock_offset_s", [-HOUR, HOUR])
+def test_no_one_pays_for_a_step_of_the_clock(clock_offset_s):
     plant = Harness(**STEADY)
     grant = plant.allocate()
-    plant.handle(Skew(lead_s))
+    plant.handle(ClockStep(clock_offset_s))
     plant.wait(200)
     plant.ask(Release(lease_id=grant.lease_id))
     assert billed_s(plant) == 200

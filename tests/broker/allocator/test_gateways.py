@@ -2,10 +2,9 @@ from datetime import UTC, datetime
 
 import pytest
 
-from broker.allocator.commands import Skew
+from broker.allocator.commands import ClockStep
 from broker.allocator.events import LeaseGranted
 from broker.allocator.records import Decline
-from fogwire.codec import encode
 from fogwire.messages import (
     Allocate,
     Cancel,
@@ -18,6 +17,7 @@ from fogwire.messages import (
     Renew,
     Renewed,
 )
+from fogwire.protocol.codec import encode
 from tests.broker.allocator.harness import IDLE_MS, START, URGENT_MS, Harness, configure
 
 
@@ -167,11 +167,11 @@ def test_overloaded_is_no_decision_and_spares_what_needs_none():
 @pytest.mark.parametrize("step_s", [-3600, 3600])
 def test_times_on_the_wire_follow_the_wall_clock_and_timers_do_not(step_s):
     harness = Harness(lease_ttl_s=60.0)
-    harness.handle(Skew(-step_s))
+    harness.handle(ClockStep(-step_s))
     during = harness.allocate(valid_until=at(step_s + 10))
     assert (during.decided_at, during.expires_at) == (at(step_s), at(step_s + 60))
     assert harness.wait(59) == []
-    harness.handle(Skew(0.0))
+    harness.handle(ClockStep(0.0))
     after = harness.allocate()
     assert (after.decided_at, after.expires_at, after.expires_in_s) == (at(59), at(119), 60)
     harness.wait(1)

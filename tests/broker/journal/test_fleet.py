@@ -3,7 +3,7 @@
 import pytest
 
 from broker.accounting.audit import audit
-from broker.journal.connect import database_at
+from broker.journal.choose_database import database_at
 from broker.journal.retention import delete_unused_nodes
 from fogwire.messages import Declined, Down
 from tests.broker.allocator.test_announcements import DEMAND, OPEN, up

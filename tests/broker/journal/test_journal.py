@@ -11,7 +11,7 @@ from broker.accounting.trace import trace_rows
 from broker.errors import BadInputError
 from broker.journal import schema
 from broker.journal.batch import unpack
-from broker.journal.connect import database_at
+from broker.journal.choose_database import database_at
 from broker.journal.database import NotOwnerError
 from broker.journal.history import Period
 from fogwire.messages import Cancelled, Quote, Release, Released, Up

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from broker.allocator import answers
+from broker.allocator import answer_cache
 from broker.errors import BadInputError, RunFailedError
-from broker.journal.connect import database_at
+from broker.journal.choose_database import database_at
 from broker.journal.database import PAGE_ROWS, JournalUnavailableError
 from broker.journal.journal import Journal
 from broker.journal.sharing import fair_owners
@@ -108,8 +108,8 @@ async def test_a_page_of_a_table_without_statistics_is_read_from_its_index(postg
 async def test_a_standby_that_has_followed_claims_what_a_newcomer_would(
     postgres, monkeypatch, reconnects
 ):
-    monkeypatch.setattr(answers, "MAX_ANSWERS", 12)
-    monkeypatch.setattr(answers, "KEPT_DECLINES", 4)
+    monkeypatch.setattr(answer_cache, "MAX_ANSWERS", 12)
+    monkeypatch.setattr(answer_cache, "KEPT_DECLINES", 4)
     async with database_at(postgres.url, writable=True) as database:
         standby = Journal(database)
         async with database_at(postgres.url, writable=True) as first:

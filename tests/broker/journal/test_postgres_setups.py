@@ -7,7 +7,7 @@ import psycopg
 import pytest
 
 from broker.errors import BadInputError, RunFailedError
-from broker.journal.connect import database_at
+from broker.journal.choose_database import database_at
 from broker.journal.database import JournalUnavailableError
 from tests.broker.journal.harness import RecordedHarness
 from tests.release import journals

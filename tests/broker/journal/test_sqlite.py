@@ -10,7 +10,7 @@ import pytest
 from broker.accounting.audit import audit
 from broker.errors import BadInputError, RunFailedError
 from broker.journal import sqlite
-from broker.journal.connect import database_at
+from broker.journal.choose_database import database_at
 from broker.journal.copying import back_up, migrate
 from broker.journal.schema import current_format
 from fogwire.messages import Cancelled, Released

@@ -11,7 +11,7 @@ from broker.journal.sqlite import SqliteDatabase
 from broker.planning.planner import Planner
 from broker.planning.plans import build_quick_plan
 from fogwire.errors import LinkError
-from fogwire.link import Delivery, Link, Trouble
+from fogwire.transport.link import Delivery, Link, Trouble
 from tests.broker.allocator.harness import START
 
 _BUILT = {}
@@ -214,7 +214,7 @@ class FlakyLink(Link):
         if self._server.link is not None:
             self._server.link._fail(LinkError("the session was taken over"))
         self._server.link = self
-        backlog = self._server.backlog(self.terms)
+        backlog = self._server.backlog(self.options)
         if self.transport == "mqtt" and self._world.strikes("late redelivery", 0.2):
             # As NATS does: what was in flight comes again after newer messages.
             self._late = [each for each in backlog if each.address.channel == "requests"]

@@ -1,6 +1,6 @@
 from broker.pipeline.inbox import MAX_WAITING, Inbox
-from fogwire.link import Delivery
-from fogwire.topics import Address
+from fogwire.protocol.topics import Address
+from fogwire.transport.link import Delivery
 
 
 def deliveries(count, payload=b"x"):

@@ -23,14 +23,14 @@ from broker.allocator.commands import FromNode, Reload
 from broker.allocator.events import LeaseGranted
 from broker.allocator.records import Announcement
 from broker.config.model import Billing, DemandConfig
-from broker.journal.connect import database_at
+from broker.journal.choose_database import database_at
 from broker.journal.database import JournalUnavailableError, NotOwnerError
 from broker.journal.journal import Journal
-from broker.pipeline.clock import Clock
-from broker.pipeline.connection import Connector
-from broker.pipeline.pipeline import Pipeline, Shared
+from broker.pipeline.pipeline import Pipeline, ProcessResources
+from broker.pipeline.region_clock import RegionClock
+from broker.pipeline.region_connection import Connector
 from broker.pipeline.totals import Totals
-from fogwire.topics import TRANSPORTS, Address
+from fogwire.protocol.topics import TRANSPORTS, Address
 from tests.broker.allocator.harness import REGION
 from tests.broker.pipeline.simulated_world import (
     CrashError,
@@ -124,10 +124,10 @@ class Simulation:
         connectors = {t: Connector(partial(FlakyLink, s, process)) for t, s in self.servers.items()}
         async with FlakyDatabase(self.path, process) as database:
             journal = Journal(database)
-            shared = Shared(
+            shared = ProcessResources(
                 journal,
                 connectors,
-                partial(Clock, self.world.wall, self.world.loop.time),
+                partial(RegionClock, self.world.wall, self.world.loop.time),
                 lambda: f"{self.random.getrandbits(64):x}",
                 SlowPlanner(self.world),
             )

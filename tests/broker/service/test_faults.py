@@ -11,7 +11,7 @@ import pytest
 import fogwire
 from broker.pipeline.recorder import Recorder
 from broker.service.service import Service
-from fogwire.servers import MqttServer
+from fogwire.transport.servers import MqttServer
 from tests.broker.service.background_load import BUSY_REGION, BackgroundLoad
 from tests.broker.service.raw_client import IDLE_MS, fogbroker, ledger
 from tests.servers.mosquitto import Mosquitto

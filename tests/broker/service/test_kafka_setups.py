@@ -13,7 +13,7 @@ from aiokafka.admin import NewPartitions, NewTopic
 from fogwire import Gateway, Node
 from fogwire.errors import LinkRefusedError
 from fogwire.operators.tap import tap
-from fogwire.servers import KafkaServer
+from fogwire.transport.servers import KafkaServer
 from tests.broker.service.background_load import BackgroundLoad
 from tests.broker.service.raw_client import IDLE_MS, URGENT_MS, fogbroker, ledger
 from tests.broker.service.test_kafka import Kcat

@@ -7,13 +7,13 @@ from signal import SIGSTOP
 import pytest
 
 from fogwire import Gateway
-from fogwire.connect import link_to
 from fogwire.errors import LinkError
-from fogwire.link import Terms
-from fogwire.servers import MqttServer
-from fogwire.topics import ANY, Address
+from fogwire.protocol.topics import ANY, Address
+from fogwire.transport.choose_link import link_to
+from fogwire.transport.link import LinkOptions
+from fogwire.transport.servers import MqttServer
 from tests.broker.service.raw_client import ledger
-from tests.fogwire.test_links import send, take
+from tests.fogwire.transport.test_links import send, take
 from tests.servers.aedes import Aedes
 from tests.servers.hivemq import HiveMq
 from tests.servers.mosquitto import Mosquitto
@@ -34,8 +34,8 @@ def server(request):
 
 async def vanish_as_a_node(url, region, name):
     status = Address(region, "status", name)
-    terms = Terms(will=(status, b'{"type":"down"}'))
-    async with link_to(MqttServer.from_url(url, {}), terms) as link:
+    options = LinkOptions(will=(status, b'{"type":"down"}'))
+    async with link_to(MqttServer.from_url(url, {}), options) as link:
         link._session.close()
 
 
@@ -94,8 +94,10 @@ def test_a_renewal_in_flight_at_a_kill_is_honoured(server, serve, config, raw_cl
 
 async def test_catching_up_reads_what_was_kept_and_what_has_queued_since(server, region):
     mqtt, channels = MqttServer.from_url(server.url, {}), ("requests", "status")
-    terms = Terms(subscriptions=[Address(region, each, ANY) for each in channels], session=region)
-    async with link_to(mqtt, terms):
+    options = LinkOptions(
+        subscriptions=[Address(region, each, ANY) for each in channels], session=region
+    )
+    async with link_to(mqtt, options):
         pass
     letters = [(Address(region, channels[n > 900], "g"), b"%d" % n) for n in range(6_000)]
     await send(mqtt, letters)
@@ -115,7 +117,7 @@ async def test_catching_up_reads_what_was_kept_and_what_has_queued_since(server,
         taking.cancel()
         return len(taken)
 
-    async with link_to(mqtt, terms) as link:
+    async with link_to(mqtt, options) as link:
         assert await catch_up(link) == 6_000
         await send(mqtt, [(letters[0][0], b"later %d" % n) for n in range(3_000)])
         assert await catch_up(link) == 9_000

@@ -1,4 +1,4 @@
-"""Two real processes on real PostgreSQL. benchmarks/takeover.py times what this checks."""
+"""Two real processes on real PostgreSQL. benchmarks/service/takeover.py times what this checks."""
 
 from signal import SIGCONT, SIGKILL, SIGSTOP, SIGTERM
 

@@ -6,12 +6,12 @@ import json
 import pytest
 
 from fogwire import Gateway, Node
-from fogwire.connect import link_to
-from fogwire.connection import server_at
-from fogwire.link import Terms
-from fogwire.topics import Address
+from fogwire.protocol.topics import Address
+from fogwire.transport.choose_link import link_to
+from fogwire.transport.link import LinkOptions
+from fogwire.transport.reconnecting_link import server_at
 from tests.broker.service.raw_client import ledger
-from tests.fogwire.test_links import send, take
+from tests.fogwire.transport.test_links import send, take
 from tests.servers.mosquitto import Mosquitto
 from tests.servers.waiting import eventually, eventually_async
 
@@ -46,7 +46,7 @@ async def test_an_unsent_answer_follows_a_change_of_prefix(serve, config, privat
     await eventually_async(lambda: service.metric("fogbroker_commands_total") == len(requests))
     service.kill()
 
-    listening = Terms(subscriptions=[Address(region, "decisions", "g")])
+    listening = LinkOptions(subscriptions=[Address(region, "decisions", "g")])
     async with link_to(server_at(mosquitto.url, SITE), listening) as gateway:
         variables = {"FOGBROKER_TOPIC_PREFIX": SITE}
         await asyncio.to_thread(serve, service.config, mqtt=mosquitto.url, env=variables)

@@ -223,7 +223,7 @@ async def test_a_vmi_is_announced_as_its_probe_finds_it(site):
         return web.Response(status=status)
 
     def measured_ms():
-        return site.region.state.conditions.fleet.measured_ms("new")
+        return site.region.state.plan_inputs.fleet.measured_ms("new")
 
     runner = web.ServerRunner(web.Server(sample))
     await runner.setup()

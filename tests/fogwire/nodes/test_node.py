@@ -169,7 +169,7 @@ async def test_what_a_node_announces_is_sold_with_its_address(transport, request
         granted = await gateway.allocate(GRANTED_MS)
         assert (granted.node, granted.vmi, granted.address) == ("new", "fast", "http://new:1")
         node.announce(rtt_ms=1)
-        measured_ms = region.state.conditions.fleet.measured_ms
+        measured_ms = region.state.plan_inputs.fleet.measured_ms
         await eventually_async(lambda: measured_ms("new") == {"fast": 1.01, "slow": 6})
 
 

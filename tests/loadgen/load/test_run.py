@@ -8,7 +8,7 @@ from broker.config.reader import read_config
 from broker.errors import RunFailedError
 from loadgen.load.campaign import run_once
 from loadgen.load.run import Target
-from loadgen.load.schedule import Shape, make_schedule
+from loadgen.load.schedule import TrafficShape, make_schedule
 from loadgen.load.summary import Limits
 from tests.fogwire.region import Served, address_of, new_region, write_config
 from tests.servers.mosquitto import Mosquitto
@@ -18,7 +18,7 @@ from tests.servers.waiting import eventually_async
 async def summary_of(config, addresses, settle_s=60, **shape):
     (region,) = read_config(config).values()
     target = Target(region=region, addresses=addresses, settle_s=settle_s)
-    schedule = make_schedule(region, Shape(**shape))
+    schedule = make_schedule(region, TrafficShape(**shape))
     return (await run_once(target, schedule, Limits(), asyncio.Event(), lambda *_: None)).summary
 
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from loadgen.load.checks import leased_twice, revenue_bounds, unheard_by_nodes
+from loadgen.load.node_watcher import Watcher
 from loadgen.load.records import Held, Outcome
 from loadgen.load.summary import longest_gap_s, percentiles_ms
-from loadgen.load.watcher import Watcher
 
 
 def outcome(*leases, outages=()):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.policy_markets import (
+from benchmarks.policy.markets import (
     CLASSES,
     EXPONENTIAL,
     market_at,

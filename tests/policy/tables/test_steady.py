@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.policy_markets import CLASSES, EXPONENTIAL, REFERENCE_MS, market_at, simulate
+from benchmarks.policy.markets import CLASSES, EXPONENTIAL, REFERENCE_MS, market_at, simulate
 from policy import Plan
 from policy.tables.steady import solve_pool
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 from scipy.special import gammaln
 
-from benchmarks.policy_markets import CLASSES, EXPONENTIAL, market_at, simulate
+from benchmarks.policy.markets import CLASSES, EXPONENTIAL, market_at, simulate
 from policy import Demand, Plan
 
 UNIFORM = Demand.distribution("uniform", scale=10)

@@ -1,0 +1,1 @@
+"""The running service: its speed, its memory and its recovery."""

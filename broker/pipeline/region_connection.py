@@ -1,0 +1,205 @@
+"""A region's connection to one transport: it reconnects, and knows how long it could not hear."""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable
+from functools import partial
+from hashlib import blake2b
+from typing import Any, Self
+
+from broker.pipeline.inbox import CaughtUp, Inbox, Opened
+from broker.pipeline.outbox import Outbox
+from broker.pipeline.region_clock import RegionClock
+from fogwire.errors import LinkError, LinkRefusedError
+from fogwire.protocol.topics import DEFAULT_PREFIX
+from fogwire.transport.choose_link import link_to
+from fogwire.transport.link import Link, LinkOptions, Outgoing, TroubleKind
+from fogwire.transport.servers import MqttServer, Server
+
+STALL_S = 1.0
+"""A longer gap in our own work, or in a server's answer, counts as an outage."""
+
+_LONGEST_CATCH_UP_S = 30.0
+"""A region that is offered more than it can read never catches up, and must still expire leases."""
+_FIRST_RETRY_S = 0.1
+_LAST_RETRY_S = 1.0
+_REFUSED_RETRY_S = 5.0
+_STEADY_S = 5.0
+"""A link that is lost sooner than this does not reset the pause between tries."""
+
+
+class Connector:
+    """Opens the links of one transport, for every region."""
+
+    def __init__(
+        self,
+        link_for: Callable[[LinkOptions], Link],
+        topic_prefix: str = DEFAULT_PREFIX,
+        client_id: str | None = None,
+    ) -> None:
+        self.link_for = link_for
+        self.topic_prefix = topic_prefix
+        self._client_id = client_id
+        self.has_worked = False
+        """Until it has, a refusal means that the settings are wrong, and ends the service."""
+
+    @classmethod
+    def to(cls, server: Server) -> Self:
+        client_id = server.client_id if isinstance(server, MqttServer) else None
+        return cls(partial(link_to, server), server.topic_prefix, client_id)
+
+    def mqtt_session(self, journal_id: str, region: str) -> str:
+        if self._client_id is not None:
+            return f"{self._client_id.rstrip('*-')}-{region}"
+        # Each prefix has its own session, so what waits under an earlier one stays on the server.
+        prefix = "" if self.topic_prefix == DEFAULT_PREFIX else f"/{self.topic_prefix}"
+        # Every MQTT 3.1.1 server takes 23 letters and digits.
+        return (
+            "fog" + blake2b(f"{journal_id}/{region}{prefix}".encode(), digest_size=10).hexdigest()
+        )
+
+
+class RegionConnection:
+    def __init__(
+        self,
+        connector: Connector,
+        options: Callable[[], Awaitable[LinkOptions]],
+        inbox: Inbox,
+        clock: RegionClock,
+        log: Any,
+    ) -> None:
+        """`terms` is awaited before each connection, and raises if the region is no longer ours."""
+        self.link: Link | None = None
+        self.outbox = Outbox()
+        self.ready_link: Link | None = None
+        """The link whose opening has been recorded."""
+        self.trouble: str | None = "it has not connected yet"
+        """Why the transport cannot hear or answer, in words. None while it can."""
+        self.trouble_kind: TroubleKind | None = "connecting"
+        self.refused = 0
+        """How many messages were given up, because the server would never take them."""
+        self._connector = connector
+        self._terms = options
+        self._inbox = inbox
+        self._clock = clock
+        self._log = log
+        self._deaf_since: float | None = clock.now()
+        self._paused_until = self._deaf_since
+        self._behind = asyncio.Event()
+
+    @property
+    def ready(self) -> bool:
+        link = self.link
+        if link is None or link is not self.ready_link:
+            return False
+        return link.failure is None and link.trouble is None
+
+    def outage_s(self, now: float, stalled_since: float | None) -> float:
+        """How long the transport has not been heard, beyond what earlier calls gave."""
+        starts = [start for start in (self._deaf_since, stalled_since) if start is not None]
+        if self.ready:
+            self._deaf_since = None
+        if not starts:
+            return 0.0
+        seconds = now - max(min(starts), self._paused_until)
+        self._paused_until = now
+        return max(seconds, 0.0)
+
+    def ask_to_catch_up(self) -> None:
+        """A `CaughtUp` follows in the inbox, unless the link is lost first."""
+        self._behind.set()
+
+    async def run(self) -> None:
+        said, retry_s = "", _FIRST_RETRY_S
+        while True:
+            # The server sends again what the last link left in the inbox, so there must be room.
+            while self._inbox.full:
+                await asyncio.sleep(_FIRST_RETRY_S)
+            options = await self._terms()
+            tried_at = self._clock.monotonic()
+            try:
+                async with self._connector.link_for(options) as link:
+                    self._connector.has_worked = True
+                    self._log.info("connected")
+                    said = ""
+                    await self._listen(link)
+            except LinkError as error:
+                refused = isinstance(error, LinkRefusedError)
+                if refused and not self._connector.has_worked:
+                    raise
+                self.trouble = str(error)
+                self.trouble_kind = "refused" if refused else "unreachable"
+                if str(error) != said:
+                    said = str(error)
+                    self._log.error("cannot hear requests; trying again", cause=said)
+                if self._clock.monotonic() - tried_at > _STEADY_S:
+                    retry_s = _FIRST_RETRY_S
+                await asyncio.sleep(_REFUSED_RETRY_S if refused else retry_s)
+                retry_s = min(2 * retry_s, _LAST_RETRY_S)
+
+    async def _listen(self, link: Link) -> None:
+        self.link = link
+        self.trouble = self.trouble_kind = None
+        link.on_trouble = partial(self._follow_trouble, link)
+        link.on_refusal = self._report_refusal
+        if link.trouble is not None:
+            self._follow_trouble(link)
+        self.outbox.use(link)
+        self._inbox.put(Opened(link))
+        catching_up = asyncio.create_task(self._catch_up(link))
+        try:
+            while True:
+                self._inbox.put_deliveries(link, await link.receive())
+                while self._inbox.full and link.failure is None:
+                    await asyncio.sleep(0.005)
+                if catching_up.done():
+                    catching_up.result()
+        finally:
+            catching_up.cancel()
+            self.link = None
+            self.outbox.lose_link()
+            self._went_deaf(self._last_heard(link))
+
+    def _follow_trouble(self, link: Link) -> None:
+        if link is not self.link:
+            return
+        if link.trouble is None:
+            self.trouble = self.trouble_kind = None
+            self._log.info("hearing and answering again")
+            return
+        self.trouble, self.trouble_kind = link.trouble.cause, link.trouble.kind
+        self._went_deaf(self._clock.now() - (self._clock.monotonic() - link.trouble.since))
+        self._log.error(f"{link.trouble.kind.replace('_', ' ')} requests", cause=self.trouble)
+
+    def _report_refusal(self, letter: Outgoing, cause: str) -> None:
+        address, payload = letter
+        self.refused += 1
+        is_list = payload.startswith((b'{"type":"leases"', b'{"type":"sync"'))
+        self._log.error(
+            f"gave up {'a list of leases' if is_list else 'a message'} that the server refuses",
+            channel=address.channel,
+            to=address.name,
+            bytes=len(payload),
+            cause=cause,
+        )
+
+    async def _catch_up(self, link: Link) -> None:
+        with contextlib.suppress(LinkError):
+            while await self._behind.wait():
+                as_of, last_heard, longest_s = self._clock.now(), self._last_heard(link), 0.0
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_LONGEST_CATCH_UP_S):
+                        longest_s = await link.catch_up()
+                self._behind.clear()
+                if link.failure is not None:
+                    return
+                if longest_s > STALL_S or self._last_heard(link) < as_of - STALL_S:
+                    self._went_deaf(last_heard)
+                elif link.trouble is None:
+                    self._inbox.put(CaughtUp(link, as_of))
+
+    def _last_heard(self, link: Link) -> float:
+        return self._clock.now() - (self._clock.monotonic() - link.heard_at)
+
+    def _went_deaf(self, since: float) -> None:
+        self._deaf_since = since if self._deaf_since is None else min(self._deaf_since, since)

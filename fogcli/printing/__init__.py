@@ -1,0 +1,1 @@
+"""Results, rows and progress, on a terminal or in a pipe."""

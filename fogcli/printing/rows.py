@@ -1,0 +1,73 @@
+"""Printing a stream of records as CSV or as a JSON array, however many there are."""
+
+import csv
+import io
+import sys
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import contextmanager
+
+import msgspec
+
+from broker.sheets.text import without_formulas
+from fogcli.printing.output import printable, unless_the_reader_left
+
+
+async def print_rows(
+    kind: type[msgspec.Struct], rows: AsyncIterator[msgspec.Struct], *, as_json: bool
+) -> None:
+    # Any error in the request comes before the first line of output.
+    first = await anext(rows, None)
+    with _printing():
+        if as_json:
+            await _print_array(first, rows)
+            sys.stdout.write("\n")
+        else:
+            await _print_csv(kind, first, rows)
+
+
+async def print_object(
+    key: str, rows: AsyncIterator[msgspec.Struct] | None, rest: Callable[[], dict[str, object]]
+) -> None:
+    """JSON with the rows, if any, under `key`, and then what is known once they have been read."""
+    first = None if rows is None else await anext(rows, None)
+    with _printing():
+        sys.stdout.write("{")
+        if rows is not None:
+            sys.stdout.write(f'\n  "{key}": ')
+            await _print_array(first, rows)
+            sys.stdout.write(",")
+        print(msgspec.json.format(msgspec.json.encode(rest()), indent=2).decode()[1:])
+
+
+@contextmanager
+def _printing() -> Iterator[None]:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", newline="")
+    with unless_the_reader_left():
+        yield
+
+
+async def _print_array(row: msgspec.Struct | None, rows: AsyncIterator[msgspec.Struct]) -> None:
+    separator = "\n"
+    sys.stdout.write("[")
+    while row is not None:
+        sys.stdout.write(separator + msgspec.json.encode(row).decode())
+        row, separator = await anext(rows, None), ",\n"
+    sys.stdout.write("\n]")
+
+
+async def _print_csv(
+    kind: type[msgspec.Struct], row: msgspec.Struct | None, rows: AsyncIterator[msgspec.Struct]
+) -> None:
+    on_terminal = sys.stdout.isatty()
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(kind.__struct_fields__)
+    while row is not None:
+        writer.writerow(_cell(value, on_terminal) for value in msgspec.to_builtins(row).values())
+        row = await anext(rows, None)
+
+
+def _cell(value: object, on_terminal: bool) -> object:
+    if not isinstance(value, str):
+        return value
+    return without_formulas(printable(value) if on_terminal else value)

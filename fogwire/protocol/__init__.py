@@ -1,0 +1,1 @@
+"""The protocol's topics, its codec and its limits. Nothing here does I/O."""

@@ -1,0 +1,1 @@
+"""Links to MQTT and Kafka servers, behind one interface."""

@@ -1,0 +1,27 @@
+"""Choosing the link that suits a server."""
+
+from importlib.util import find_spec
+
+from fogwire.errors import SettingsError
+from fogwire.transport.link import Link, LinkOptions
+from fogwire.transport.servers import MqttServer, Server
+
+
+def link_to(server: Server, options: LinkOptions) -> Link:
+    """A link that is not yet open. Only the client library that it needs is imported."""
+    if isinstance(server, MqttServer):
+        if options.session is not None:
+            from fogwire.transport.mqtt.persistent_link import PersistentLink
+
+            return PersistentLink(server, options)
+        from fogwire.transport.mqtt.link import MqttLink
+
+        return MqttLink(server, options)
+    if find_spec("aiokafka") is None:
+        raise SettingsError(
+            "Kafka needs the extra `kafka`: install fogwire again as fogwire[kafka], as in "
+            'pip install "fogwire[kafka] @ git+URL#subdirectory=fogwire"'
+        )
+    from fogwire.transport.kafka.link import KafkaLink
+
+    return KafkaLink(server, options)

@@ -1,0 +1,179 @@
+"""A region's MQTT link: it has a persistent session, and knows whether it can hear and answer.
+
+It publishes on a second connection. On the first, the server's confirmations would come behind a
+long backlog, and never if reading waits for them.
+"""
+
+import asyncio
+import contextlib
+import dataclasses
+import logging
+import math
+import time
+from collections.abc import Coroutine
+from hashlib import blake2b
+from typing import Any
+
+from fogwire.errors import LinkError
+from fogwire.protocol.topics import Address
+from fogwire.transport.link import LinkOptions, Trouble
+from fogwire.transport.mqtt.link import MqttLink
+from fogwire.transport.mqtt.marks import mark_address
+from fogwire.transport.mqtt.packets import Message
+from fogwire.transport.mqtt.paho_session import PahoSession
+from fogwire.transport.mqtt.sender import Sender
+from fogwire.transport.servers import MqttServer
+
+_ECHO_S = 2.0
+_TRY_AGAIN_S = 60.0
+_CROWDED, _REDELIVERY_S = 1_000, 1.5
+"""When two subscriptions overfill its window, NATS sends the excess only after its `ack_wait`."""
+_LULL_S, _LULL_MESSAGES, _LONGEST_RESUMING_S = 0.25, 100, 5.0
+_MARK_GAP_S = 0.1
+_MARK_AGAIN_S = 1.0
+_MARKS_OF_RATE = 0.1
+"""The share of a limited rate that marks may take."""
+
+# Time without news is counted in ticks, not measured, so that our own pause is not the server's.
+_TICK_S = 1.0
+_PING_AFTER = 2
+_LOST_AFTER = 9
+_MARK_EVERY = 3
+_DEAF_AFTER = 10
+_MUTE_AFTER = 5
+
+_log = logging.getLogger("fogwire")
+
+
+class PersistentLink(MqttLink):
+    def __init__(self, server: MqttServer, options: LinkOptions) -> None:
+        super().__init__(server, options)
+        region = options.subscriptions[0].region
+        self._sender = Sender(server, self._id("out"), region, self._window, self._on_confirmed)
+        self._marked: list[Address] | None = None
+        """Where marks are known to come back. None until that has been tried."""
+        self._next_mark_at = 0.0
+        self._has_resumed = False
+        self._crowded_at = -math.inf
+
+    async def catch_up(self) -> float:
+        await self._until(lambda: self._has_resumed and self._marked is not None)
+        longest_s = await super().catch_up()
+        await asyncio.sleep(self._next_mark_at - time.monotonic())
+        marked, number = self._marked or [], self._marks.sent + 1
+        while missing := self._marks.missing(marked, number):
+            # Again and again, since a server whose queue is full drops a mark.
+            self._send_marks(missing)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_MARK_AGAIN_S):
+                    await self._until(lambda: not self._marks.missing(marked, number))
+        await asyncio.sleep(self._crowded_at + _REDELIVERY_S - time.monotonic())
+        rate = self._server.max_rate
+        gap_s = len(marked) / (rate * _MARKS_OF_RATE) if rate else 0
+        self._next_mark_at = time.monotonic() + max(gap_s, _MARK_GAP_S)
+        await self._settle()
+        return longest_s
+
+    async def _open(self) -> None:
+        # The listener first: its loss is what tells a former owner not to connect again.
+        self._start(self._watch_the_server())
+        await self._listen()
+        self._window.session = await self._sender.connect()
+        self._start(self._sender.keep_sending())
+        for work in (self._try_marks(), self._let_session_resume(), self._watch_for_trouble()):
+            self._start(work)
+
+    def _on_read(self, messages: list[Message], confirmed: list[int]) -> None:
+        super()._on_read(messages, confirmed)
+        if self._delivered - self._acknowledged >= _CROWDED:
+            self._crowded_at = self.heard_at
+
+    def _sessions(self) -> list[PahoSession]:
+        return [session for session in (self._sender.session, self._session) if session]
+
+    def _id(self, role: str) -> str:
+        if self._server.client_id:
+            return f"{self.options.session}:{role}"
+        # Every MQTT 3.1.1 server takes 23 letters and digits.
+        text = f"{self.options.session}{'' if role == 'out' else role}"
+        return "fog" + blake2b(text.encode(), digest_size=10).hexdigest()
+
+    def _start(self, work: Coroutine[Any, Any, None]) -> None:
+        def ended(task: "asyncio.Task[None]") -> None:
+            if not task.cancelled() and (error := task.exception()) is not None:
+                self._fail(error if isinstance(error, LinkError) else LinkError(repr(error)))
+
+        self._tasks.append(asyncio.create_task(work))
+        self._tasks[-1].add_done_callback(ended)
+
+    async def _try_marks(self) -> None:
+        """On a connection of its own, which has no backlog, and which the server may close."""
+        wanted = [mark_address(address) for address in self.options.subscriptions]
+        server = dataclasses.replace(self._server, client_id=self._id("check"))
+        while self._marked != wanted:
+            heard: list[Address] = []
+            with contextlib.suppress(LinkError):
+                async with MqttLink(server, LinkOptions(subscriptions=wanted)) as link:
+                    heard = await link.echoes(_ECHO_S)
+            if self._marked is None and heard != wanted and self.failure is None:
+                _log.warning(
+                    "the service does not hear itself on %s: give it the rights to read and to "
+                    "write there. Until then it cannot tell whether it is deaf",
+                    " or ".join(server.topic(each) for each in wanted if each not in heard),
+                )
+            self._marked = [each for each in wanted if each in heard + (self._marked or [])]
+            self._notify()
+            await asyncio.sleep(_TRY_AGAIN_S)
+
+    async def _let_session_resume(self) -> None:
+        """At first, a mark can overtake what was kept for the session while no one listened.
+
+        NATS sends some of that only after its `ack_wait`, and Aedes streams it beside what is new.
+        """
+        end = time.monotonic() + _LONGEST_RESUMING_S
+        await asyncio.sleep(_REDELIVERY_S)
+        before = -_LULL_MESSAGES
+        while self._messages - before >= _LULL_MESSAGES and time.monotonic() < end:
+            before = self._messages
+            await asyncio.sleep(_LULL_S)
+        self._has_resumed = True
+        self._notify()
+
+    async def _watch_the_server(self) -> None:
+        """Sooner than the keep-alive would, which may have to be long."""
+        session, reads, silent = self._session, 0, 0
+        while silent < _LOST_AFTER:
+            await asyncio.sleep(_TICK_S)
+            silent = 0 if session.paused or session.reads != reads else silent + 1
+            reads = session.reads
+            if silent == _PING_AFTER and self._is_open:
+                session.ping()
+        raise LinkError(f"the MQTT server at {self._server} has said nothing for {_LOST_AFTER} s")
+
+    async def _watch_for_trouble(self) -> None:
+        window, deaf, mute = self._window, 0, 0
+        while True:
+            messages, confirmed = self._messages, window.confirmed
+            await asyncio.sleep(_TICK_S)
+            # While any is unacknowledged, the server may be waiting for us.
+            heard = self._messages != messages or self._acknowledged < self._delivered
+            deaf = 0 if heard or not self._marked else deaf + 1
+            idle = window.confirmed == self.published and window.session is not None
+            mute = 0 if idle or window.confirmed != confirmed else mute + 1
+            if self._marked and deaf and deaf % _MARK_EVERY == 0:
+                self._send_marks(self._marked[:1])
+            self._set_trouble(self._trouble(deaf, mute))
+
+    def _trouble(self, deaf_s: int, mute_s: int) -> Trouble | None:
+        where = f"the MQTT server at {self._server}"
+        if mute_s >= _MUTE_AFTER:
+            cause = self._sender.cause or f"{where} does not confirm what the service publishes"
+            return Trouble("cannot_answer", cause, time.monotonic() - mute_s)
+        if deaf_s >= _DEAF_AFTER and self._marked:
+            cause = (
+                f"{where} has stopped delivering: check that the service may read "
+                f"{self._server.topic(self.options.subscriptions[0])} and write "
+                f"{self._server.topic(self._marked[0])}"
+            )
+            return Trouble("cannot_hear", cause, time.monotonic() - deaf_s)
+        return None

@@ -1,1 +1,0 @@
-"""What the tools write: files, plots and HTML reports."""

@@ -1,0 +1,141 @@
+"""A region's MQTT link, on servers that refuse, deny, freeze and flood."""
+
+from signal import SIGCONT, SIGHUP, SIGSTOP
+
+import pytest
+
+from fogwire.errors import LinkError
+from fogwire.protocol.topics import ANY, Address
+from fogwire.transport.choose_link import link_to
+from fogwire.transport.link import LinkOptions
+from fogwire.transport.servers import MqttServer
+from tests.fogwire.transport.test_links import send, take
+from tests.servers.aedes import Aedes
+from tests.servers.mosquitto import Mosquitto
+from tests.servers.waiting import eventually_async
+
+REQUEST, ANSWER = Address("plant", "requests", "g"), Address("plant", "decisions", "g")
+REGION = LinkOptions(subscriptions=[Address("plant", "requests", ANY)], session="region")
+GATEWAY = LinkOptions(subscriptions=[ANSWER])
+
+
+@pytest.fixture(autouse=True)
+def _short_seconds(monkeypatch):
+    monkeypatch.setattr("fogwire.transport.mqtt.persistent_link._TICK_S", 0.1)
+    monkeypatch.setattr("fogwire.transport.mqtt.persistent_link._REDELIVERY_S", 0)
+
+
+@pytest.fixture
+def _patient(monkeypatch):
+    """A busy machine can hold a server up for nine of those short seconds."""
+    monkeypatch.setattr("fogwire.transport.mqtt.persistent_link._LOST_AFTER", 300)
+    monkeypatch.setattr("fogwire.transport.mqtt.persistent_link._ECHO_S", 30)
+
+
+def address_of(server, **settings):
+    return MqttServer.from_url(server.url, {}, **settings)
+
+
+@pytest.mark.usefixtures("_patient")
+async def test_a_message_that_is_too_large_holds_up_nothing_else(private):
+    server, refused = address_of(private(Mosquitto(settings="max_packet_size 20000"))), []
+    small = [b"%d" % number for number in range(300)]
+    payloads = [*small[:100], b"x" * 30_000, *small[100:200], b"x" * 31_000, *small[200:]]
+    async with link_to(server, GATEWAY) as gateway, link_to(server, REGION) as link:
+        link.on_refusal = lambda letter, _: refused.append(len(letter[1]))
+        link.publish([(ANSWER, payload) for payload in payloads])
+        await link.drain()
+        heard = []
+        while small[-1] not in heard:
+            heard += [d.payload for d in await take(gateway, 1)]
+        assert (list(dict.fromkeys(heard)), refused) == (small, [30_000, 31_000])
+
+
+@pytest.mark.usefixtures("_patient")
+async def test_one_denied_topic_is_given_up_and_all_denied_is_trouble(private):
+    aedes, refused = private(Aedes(denied="denied")), []
+    server, barred = address_of(aedes), Address("plant", "decisions", "barred")
+    async with link_to(server, GATEWAY) as gateway, link_to(server, REGION) as link:
+        link.on_refusal = lambda letter, _: refused.append(letter[0])
+        aedes.deny("/barred$")
+        link.publish([(barred, b"lost")])
+        await link.drain()
+        aedes.deny("/decisions/")
+        link.publish([(ANSWER, b"kept")])
+        await eventually_async(
+            lambda: link.trouble and "fog/plant/decisions/+" in link.trouble.cause
+        )
+        assert link.trouble.kind == "cannot_answer"
+        aedes.deny(None)
+        assert [d.payload for d in await take(gateway, 1)] == [b"kept"]
+        await eventually_async(lambda: link.trouble is None)
+        assert refused == [barred]
+
+
+@pytest.mark.usefixtures("_patient")
+async def test_losing_the_right_to_read_is_trouble_until_it_is_back(private):
+    mosquitto = private(Mosquitto(acl="topic readwrite fog/#\n"))
+    async with link_to(address_of(mosquitto), REGION) as link:
+        await link.catch_up()
+        (mosquitto.directory / "acl").write_text("topic write fog/#\n")
+        mosquitto.signal(SIGHUP)
+        trouble = await eventually_async(lambda: link.trouble)
+        assert (trouble.kind, "read fog/plant/requests/+" in trouble.cause) == ("cannot_hear", True)
+        (mosquitto.directory / "acl").write_text("topic readwrite fog/#\n")
+        mosquitto.signal(SIGHUP)
+        await eventually_async(lambda: link.trouble is None)
+
+
+@pytest.mark.usefixtures("_patient")
+async def test_it_serves_without_the_right_to_write_marks(private, caplog):
+    aedes = private(Aedes(denied="denied"))
+    aedes.deny("/requests/fogbroker$")
+    async with link_to(address_of(aedes), REGION) as link:
+        await link.catch_up()
+        await send(address_of(aedes), [(REQUEST, b"heard")])
+        assert [d.payload for d in await take(link, 1)] == [b"heard"]
+        assert (link.trouble, aedes.broken_limits()) == (None, ["denied"])
+    assert "does not hear itself on fog/plant/requests/fogbroker" in caplog.text
+
+
+async def test_a_frozen_server_is_lost_whatever_the_keep_alive(private, monkeypatch):
+    mosquitto = private(Mosquitto())
+    monkeypatch.setattr("fogwire.transport.mqtt.persistent_link._LOST_AFTER", 20)
+    server = MqttServer.from_url(mosquitto.url, {"FOGBROKER_MQTT_KEEPALIVE_S": "600"})
+    async with link_to(server, REGION) as link:
+        mosquitto.signal(SIGSTOP)
+        with pytest.raises(LinkError, match="has said nothing"):
+            await link.receive()
+        mosquitto.signal(SIGCONT)
+
+
+@pytest.mark.usefixtures("_patient")
+@pytest.mark.parametrize("keep_alives", [0, pytest.param(2, marks=pytest.mark.soak)])
+async def test_a_backlog_is_read_only_to_the_bound_and_the_link_outlasts_the_pause(
+    private, monkeypatch, keep_alives
+):
+    monkeypatch.setattr("fogwire.transport.link._MAX_UNREAD_BYTES", 1_000_000)
+    mosquitto = private(Mosquitto())
+    server = MqttServer.from_url(mosquitto.url, {"FOGBROKER_MQTT_KEEPALIVE_S": "5"})
+    async with link_to(server, REGION):
+        pass
+    await send(server, [(REQUEST, b"x" * 60_000)] * 200)
+    async with link_to(server, REGION) as link:
+        await eventually_async(lambda: link._session.paused)
+        pings = link._session.pings
+        await eventually_async(lambda: link._session.pings >= pings + keep_alives or link.failure)
+        first = await take(link, 1)
+        assert len(first) < 20
+        assert len(first) + len(await take(link, 200 - len(first))) == 200
+
+
+@pytest.mark.usefixtures("_patient")
+async def test_what_a_session_hears_under_an_earlier_prefix_is_passed_over(private):
+    mosquitto = private(Mosquitto())
+    old, new = address_of(mosquitto), address_of(mosquitto, topic_prefix="fog/site/1")
+    async with link_to(old, REGION):
+        pass
+    async with link_to(new, REGION) as link:
+        await send(old, [(REQUEST, b"another installation's")])
+        await send(new, [(REQUEST, b"ours")])
+        assert [(d.address, d.payload) for d in await take(link, 1)] == [(REQUEST, b"ours")]
