@@ -16,9 +16,22 @@ DelayMs = Annotated[float, Meta(ge=0, le=1e9)]
 MaxPrice = Annotated[float, Meta(ge=0)]
 Time = Annotated[datetime, Meta(tz=True)]
 Prefer = Literal["speed", "price"]
+# In Python `$` also matches before a last line break.
+Name = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]{1,64}$(?!\n)")]
+Delays = DelayMs | dict[str, DelayMs]
+"""One delay, or a table of them by zone or by service."""
+Avoid = Annotated[
+    tuple[Name, ...], Meta(max_length=8, description="Nodes that the request must not get.")
+]
 ConnectionId = Annotated[
     str, Meta(max_length=64, description="Tells a node's connections apart. Any new text will do.")
 ]
+
+DEFAULT_SERVICE = "default"
+"""In a table of processing times, the key for requests that name no service."""
+RELEASE_CAUSES = ("finished", "failed", "evicted")
+MAX_DETAIL_CHARACTERS = 200
+"""Of a release's `detail` or a VMI's fault. A longer one is cut, so that its news is not lost."""
 
 
 class Message(Struct, frozen=True, kw_only=True, omit_defaults=True, tag_field="type"):
@@ -41,6 +54,11 @@ class Allocate(_FromClient, frozen=True, kw_only=True, tag="allocate"):
     max_price: MaxPrice | None = None
     valid_until: Time | None = None
     prefer: Prefer = "speed"
+    zone: Name | None = None
+    service: Name | None = None
+    avoid: Avoid = ()
+    again: Annotated[bool, Meta(description="It follows a decline, and is no new demand.")] = False
+    explain: Annotated[bool, Meta(description="A decline should say why.")] = False
 
 
 class Quote(_FromClient, frozen=True, kw_only=True, tag="quote"):
@@ -50,20 +68,27 @@ class Quote(_FromClient, frozen=True, kw_only=True, tag="quote"):
     deadline_ms: DeadlineMs
     max_price: MaxPrice | None = None
     prefer: Prefer = "speed"
+    zone: Name | None = None
+    service: Name | None = None
+    avoid: Avoid = ()
+    explain: bool = False
 
 
 class Release(_FromClient, frozen=True, kw_only=True, tag="release"):
-    """End a lease. Its gateway or its node may send this."""
+    """End a lease. Its gateway or its node may send this, and a node may say why."""
 
     lease_id: LeaseId
     request_id: RequestId | None = None
+    cause: Annotated[str, Meta(description="`finished`, `failed` or `evicted`.")] | None = None
+    detail: Annotated[str, Meta(description="The first 200 characters are kept.")] | None = None
 
 
 class Renew(_FromClient, frozen=True, kw_only=True, tag="renew"):
-    """Start a lease's time to live afresh."""
+    """Start a lease's time to live afresh. With `zone`, its holder has moved there."""
 
     lease_id: LeaseId
     request_id: RequestId | None = None
+    zone: Name | None = None
 
 
 class Cancel(_FromClient, frozen=True, kw_only=True, tag="cancel"):
@@ -98,6 +123,9 @@ class Granted(Message, frozen=True, kw_only=True, tag="granted"):
     address: str | None = None
     currency: str | None = None
     price_period_s: float | None = None
+    zone: str | None = None
+    service: str | None = None
+    starting: Annotated[bool, Meta(description="Its node has not yet sent `ready`.")] = False
 
 
 class Quoted(Message, frozen=True, kw_only=True, tag="quoted"):
@@ -113,6 +141,8 @@ class Quoted(Message, frozen=True, kw_only=True, tag="quoted"):
     decided_at: Time
     currency: str | None = None
     price_period_s: float | None = None
+    zone: str | None = None
+    service: str | None = None
 
 
 class Declined(Message, frozen=True, kw_only=True, tag="declined"):
@@ -121,6 +151,9 @@ class Declined(Message, frozen=True, kw_only=True, tag="declined"):
     request_id: str
     reason: str
     fallback: str | None = None
+    message: str | None = None
+    fastest_ms: float | None = None
+    cheapest_price: float | None = None
 
 
 class Released(Message, frozen=True, kw_only=True, tag="released"):
@@ -138,6 +171,24 @@ class Renewed(Message, frozen=True, kw_only=True, tag="renewed"):
     expires_at: Time | None = None
     expires_in_s: float | None = None
     degraded_ms: float | None = None
+    starting: bool = False
+    at_risk: Annotated[str, Meta(description="The cause, for as long as it lasts.")] | None = None
+    zone: Annotated[str, Meta(description="As the `renew` gave it.")] | None = None
+
+
+class Ready(Message, frozen=True, kw_only=True, tag="ready"):
+    """The lease's worker has started, and takes work."""
+
+    request_id: str | None = None
+    lease_id: str
+
+
+class AtRisk(Message, frozen=True, kw_only=True, tag="at_risk"):
+    """Find another VMI. The cause is `draining`, `node_down`, `fault` or `out_of_reach`."""
+
+    request_id: str | None = None
+    lease_id: str
+    cause: str
 
 
 class Degraded(Message, frozen=True, kw_only=True, tag="degraded"):
@@ -154,6 +205,8 @@ class Revoked(Message, frozen=True, kw_only=True, tag="revoked"):
     request_id: str | None = None
     lease_id: str
     reason: str
+    cause: str | None = None
+    detail: str | None = None
 
 
 class Cancelled(Message, frozen=True, kw_only=True, tag="cancelled"):
@@ -190,6 +243,8 @@ class Holding(Struct, frozen=True, kw_only=True, omit_defaults=True):
     request_id: str
     deadline_ms: float
     task: Any = None
+    zone: str | None = None
+    service: str | None = None
 
 
 class Assign(Message, frozen=True, kw_only=True, tag="assign"):
@@ -202,6 +257,8 @@ class Assign(Message, frozen=True, kw_only=True, tag="assign"):
     request_id: str
     deadline_ms: float
     task: Any = None
+    zone: str | None = None
+    service: str | None = None
 
 
 class Revoke(Message, frozen=True, kw_only=True, tag="revoke"):
@@ -214,11 +271,12 @@ class Revoke(Message, frozen=True, kw_only=True, tag="revoke"):
 
 
 class Sync(Message, frozen=True, kw_only=True, tag="sync"):
-    """All that this node should hold now."""
+    """All that this node should hold now. It is for `connection`: a twin should hold nothing."""
 
     seq: int
     leases: list[Holding]
     cordoned: bool = False
+    connection: str | None = None
 
 
 # From a fog node to the broker.
@@ -229,30 +287,38 @@ class AnnouncedVmi(
 ):
     """A VMI as its node measures it, and where to send its work."""
 
-    processing_ms: DelayMs
+    processing_ms: Delays
     address: Annotated[str, Meta(max_length=256)] | None = None
+    reserved_for: tuple[str, ...] = ()
 
 
-class Up(_FromClient, frozen=True, kw_only=True, tag="up"):
+class _Heartbeat(_FromClient, frozen=True, kw_only=True):
+    rtt_ms: Delays | None = None
+    vmis: dict[str, AnnouncedVmi] | None = None
+    connection: ConnectionId | None = None
+    heartbeat_s: Annotated[float, Meta(ge=0.001, le=86_400)] | None = None
+    faults: dict[str, str] | None = None
+    reports_ready: bool = False
+
+
+class Up(_Heartbeat, frozen=True, kw_only=True, tag="up"):
     """The node takes leases. `vmis` is its whole list; without it, this is a heartbeat."""
 
-    rtt_ms: DelayMs | None = None
-    vmis: dict[str, AnnouncedVmi] | None = None
-    connection: ConnectionId | None = None
 
-
-class Draining(_FromClient, frozen=True, kw_only=True, tag="draining"):
+class Draining(_Heartbeat, frozen=True, kw_only=True, tag="draining"):
     """The node keeps its leases and takes no more. Its fields are those of `up`."""
-
-    rtt_ms: DelayMs | None = None
-    vmis: dict[str, AnnouncedVmi] | None = None
-    connection: ConnectionId | None = None
 
 
 class Down(_FromClient, frozen=True, kw_only=True, tag="down"):
     """The node is gone, unless it has named another `connection` since. It suits a last will."""
 
     connection: ConnectionId | None = None
+
+
+class ReportReady(_FromClient, frozen=True, kw_only=True, tag="ready"):
+    """The lease's worker takes work. A repeat is harmless."""
+
+    lease_id: LeaseId
 
 
 class Cordon(_FromClient, frozen=True, tag="cordon"):
@@ -279,6 +345,8 @@ class Forward(Message, frozen=True, kw_only=True, tag="forward"):
     deadline_ms: float
     reason: str
     task: Any = None
+    zone: str | None = None
+    service: str | None = None
 
 
 Request = Allocate | Quote | Release | Renew | Cancel | ListLeases
@@ -289,10 +357,12 @@ Decision = (
     | Released
     | Renewed
     | Degraded
+    | Ready
+    | AtRisk
     | Revoked
     | Cancelled
     | Leases
     | Error
 )
 NodeOrder = Assign | Revoke | Sync
-NodeStatus = Up | Draining | Down | AskSync | Release | Cordon | Uncordon
+NodeStatus = Up | Draining | Down | AskSync | ReportReady | Release | Cordon | Uncordon

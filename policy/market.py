@@ -36,6 +36,9 @@ class Market:
     mean_hold_s: float | None = None
     objective: Objective = "revenue"
     """What the policy maximises: what requests pay, or the quality of experience that they get."""
+    floor: float = 0.0
+    ceiling: float = math.inf
+    """The policy chooses the VMI, and its price is then brought between these two."""
 
     def __post_init__(self) -> None:
         for name in ("delays_ms", "rates_per_s"):
@@ -54,6 +57,8 @@ class Market:
             value = getattr(self, name)
             if value is not None and not 0 < value < math.inf:
                 raise PolicyError(f"{name} must be a finite number above 0, not {value:g}")
+        if not 0 <= self.floor <= self.ceiling or self.floor == math.inf:
+            raise PolicyError("the floor must be finite, and from 0 up to the ceiling")
         check_eta(self.eta)
         if self.demand.eta not in (None, self.eta):
             raise PolicyError(f"eta is {self.eta:g}, but the classes have {self.demand.eta:g}")

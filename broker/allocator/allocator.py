@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import msgspec
 
-from broker.allocator import announcements, gateways, leases, nodes
+from broker.allocator import announcements, gateways, learning, leases, nodes
 from broker.allocator.commands import (
     ClockStep,
     Command,
@@ -20,11 +20,9 @@ from broker.allocator.commands import (
 )
 from broker.allocator.events import Event
 from broker.allocator.plan_inputs import PlanInputs
-from broker.allocator.records import Estimate, Progress, Setup, Snapshot
+from broker.allocator.records import Progress, Setup, Snapshot
 from broker.allocator.state import State
 from fogwire.protocol.topics import Transport
-
-_KEEP_ESTIMATE_EVERY_S = 60.0
 
 
 def random_lease_id() -> str:
@@ -48,7 +46,6 @@ class Allocator:
         self.state = State(configure, plan_inputs, snapshot, now, clock_offset_s)
         self._new_lease_id = new_lease_id
         self._setup = snapshot.setup
-        self._estimated = self.state.now, self.state.serial
         self._follow_plan(afresh=True)
         self._follow_file()
 
@@ -75,7 +72,7 @@ class Allocator:
                 for node in self.nodes_in_use():
                     nodes.sync(state, node)
             case ReviewDemand():
-                self._review(last=command.last)
+                learning.review(state, last=command.last)
             case Reload():
                 state.plan_inputs.follow(command.written)
                 self._follow_file()
@@ -121,17 +118,6 @@ class Allocator:
                 announcements.review_delays(state, name)
             else:
                 nodes.forget(state, name)
-
-    def _review(self, *, last: bool) -> None:
-        state, learner = self.state, self.state.plan_inputs.learner
-        live = state.inventory.leases.values()
-        changed = learner.review(state.now, lambda: (leases.began(state, each) for each in live))
-        state.plan_inputs.changes += changed
-        kept_at, kept_serial = self._estimated
-        due = state.serial > kept_serial and (last or state.now > kept_at + _KEEP_ESTIMATE_EVERY_S)
-        if changed or due:
-            self._estimated = state.now, state.serial
-            state.events.append(Estimate(state.region, learner.memory()))
 
     def _reconfigure(self, command: Configure) -> None:
         state = self.state

@@ -7,7 +7,7 @@ from broker.allocator import leases
 from broker.allocator.events import Ignored, NodeForgotten
 from broker.allocator.records import FORGOTTEN, NodeRecord
 from broker.allocator.state import State
-from broker.config.fleet import whole_delay_ms
+from broker.config.vmis import whole_delay_ms
 from broker.errors import BadInputError
 from fogwire.messages import Draining, Up
 

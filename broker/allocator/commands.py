@@ -67,10 +67,26 @@ class ClockStep(Struct, frozen=True):
     clock_offset_s: float
 
 
+class Undeliverable(Struct, frozen=True):
+    """The server will never take this lease's `assign`, so its node cannot serve it."""
+
+    lease_id: str
+    cause: str
+
+
 class Resync(Struct, frozen=True):
     """Nodes may have missed messages: tell each what it should hold."""
 
 
 Command = (
-    FromGateway | FromNode | Reload | Configure | ReviewDemand | Pause | Expire | ClockStep | Resync
+    FromGateway
+    | FromNode
+    | Reload
+    | Configure
+    | ReviewDemand
+    | Pause
+    | Expire
+    | ClockStep
+    | Resync
+    | Undeliverable
 )

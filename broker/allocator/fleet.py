@@ -11,8 +11,9 @@ import msgspec
 from msgspec import Struct
 
 from broker.allocator.records import Announcement
-from broker.config.fleet import MAX_DELAY_MS, MIN_DELAY_MS, check_name, check_vmi, whole_delay_ms
+from broker.config.fleet import check_name
 from broker.config.model import MAX_VMIS, RegionConfig, Vmi, fastest_first
+from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS, check_vmi, whole_delay_ms
 from broker.errors import BadInputError, quoted
 from fogwire.messages import AnnouncedVmi
 
@@ -127,7 +128,7 @@ class Fleet:
             try:
                 delay_ms = rtt_ms + vmi.processing_ms + self._written.other_delay_ms
                 if relisted or not MIN_DELAY_MS <= delay_ms <= MAX_DELAY_MS:
-                    check_vmi(name, delay_ms, vmi.address)
+                    check_vmi(name, rtt_ms, vmi, self._written.other_delay_ms)
             except BadInputError as error:
                 raise BadInputError(f"VMI {quoted(name)}: {error}") from None
         known = self._nodes.setdefault(node, _Node(last))

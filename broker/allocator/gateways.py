@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from broker.allocator import charges, leases
+from broker.allocator import billing, learning, leases
 from broker.allocator.commands import FromGateway
 from broker.allocator.events import Send, Shed
 from broker.allocator.records import Answer, Cancellation, Decline, Lease
@@ -72,12 +72,10 @@ def _allocate(
     )
     serial = state.next_serial()
     state.unused_changes.clear()
-    # A stale request may be the late repeat of one that has been served and forgotten.
     stale = offer == "stale"
-    if not stale:
-        state.plan_inputs.learner.hear(gateway, deadline_ms, not isinstance(offer, str), state.now)
     asked = (state.region, serial, *key, deadline_ms, max_price, valid_until, digest)
     if isinstance(offer, str):
+        learning.hear(state, gateway, request, offer)
         fallback = "cloud" if state.config.cloud_fallback and not stale else None
         state.events.append(Decline(*asked, offer, fallback, wall, prefer))
         state.answers.add_decline(
@@ -106,8 +104,8 @@ def _allocate(
         prefer=prefer,
         address=state.plan_inputs.fleet.address_of(vmi.node, vmi.name),
     )
-    if (billing := state.config.billing) is not None:
-        lease = charges.with_terms(lease, billing, state.accounts.of(gateway), state.clock_offset_s)
+    lease = billing.at_grant(state, lease)
+    learning.hear(state, gateway, request, lease)
     leases.grant(state, lease)
     return None
 

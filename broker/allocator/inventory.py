@@ -64,12 +64,15 @@ class Inventory:
         quota = self.config.max_leases_per_gateway
         if quota is not None and len(self.by_gateway.get((transport, gateway), ())) >= quota:
             return "over_quota"
-        if self.stock is None:
+        if self.stock is None or self.config.winding_down:
             return "no_capacity"
         offer = self.stock.offer(deadline_ms, self.elapsed_s(now), prefer)
         if max_price is not None and not isinstance(offer, str) and offer.price > max_price:
             return "over_max_price"
         return offer
+
+    def is_reserved(self, lease: Lease) -> bool:
+        return any((vmi.node, vmi.name) == (lease.node, lease.vmi) for vmi in self.config.reserved)
 
     def add(self, lease: Lease) -> None:
         self.update(lease)

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from msgspec import Raw
 from msgspec.structs import replace
 
-from broker.allocator import charges
+from broker.allocator import billing, learning
 from broker.allocator.events import LeaseChanged, LeaseEnded, LeaseGranted
 from broker.allocator.records import Answer, EndReason, Lease
 from broker.allocator.state import State
@@ -53,8 +53,8 @@ def renew(state: State, lease: Lease, request_id: str | None) -> None:
 def tell_expiry(state: State, lease: Lease) -> float | None:
     """The lease's expiry, for its holder. Billing stops at the last one that it was told."""
     expiry = expires_at(state, lease.transport, lease.due_s)
-    if lease.period_s is not None and expiry != lease.last_expires_at:
-        _update(state, replace(lease, last_expires_at=expiry))
+    if (told := billing.at_expiry_told(lease, expiry)) is not lease:
+        _update(state, told)
     return expiry
 
 
@@ -83,12 +83,9 @@ def end(state: State, lease: Lease, reason: EndReason) -> None:
     state.timers[lease.transport].set(("lease", lease.lease_id), None)
     serial, wall = state.next_serial(), state.wall
     ended = replace(lease, task=None, ended_at=wall, end_reason=reason, end_serial=serial)
-    if lease.period_s is not None:
-        down_at, expired = state.nodes[lease.node].down_at, reason == "expired"
-        until = charges.billed_until(lease, wall, state.clock_offset_s, down_at, expired=expired)
-        ended = replace(ended, billed_until=until)
+    ended = billing.at_end(state, ended)
     state.events.append(LeaseEnded(ended))
-    state.plan_inputs.learner.lease_ended(began(state, lease), state.now, lease.gateway)
+    learning.lease_ended(state, ended)
     state.answers.add_ending(
         Answer(
             serial,
@@ -120,11 +117,6 @@ def how_it_ended(lease_id: str, reason: str, request_id: str | None) -> Released
     if reason in _BY_THE_HOLDER:
         return Released(request_id=request_id, lease_id=lease_id)
     return Revoked(request_id=request_id, lease_id=lease_id, reason=reason)
-
-
-def began(state: State, lease: Lease) -> float:
-    """When the lease began in the region's time, if outages are not counted."""
-    return lease.began_s + state.timers[lease.transport].paused_s
 
 
 def first_answer(lease: Lease) -> Granted:

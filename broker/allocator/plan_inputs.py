@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from broker.allocator.fleet import Fleet
 from broker.allocator.records import Snapshot
 from broker.config.model import RegionConfig
+from broker.config.services import with_worths
 from broker.learning.learner import Learner
 
 
@@ -19,6 +20,7 @@ class PlanInputs:
         """The configuration as its file has it."""
         self.fleet = Fleet(written, snapshot.announcements)
         self.learner = Learner(written, snapshot.estimate.body if snapshot.estimate else None)
+        self._worths = snapshot.setup.config.services if snapshot.setup else {}
         self.changes = 0
         """It rises whenever `wanted()` may have changed."""
 
@@ -37,4 +39,6 @@ class PlanInputs:
     def wanted(self) -> RegionConfig:
         vmis = self.fleet.vmis()
         demand = self.learner.demand(vmis) if vmis else self.written.demand
-        return replace(self.written, vmis=vmis, demand=demand)
+        config = with_worths(replace(self.written, vmis=vmis, demand=demand), self._worths)
+        self._worths = config.services
+        return config

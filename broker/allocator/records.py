@@ -1,4 +1,4 @@
-"""What a region keeps. The journal has a table for each of the first seven, with these columns.
+"""What a region keeps. Each record with a `region` has a table in the journal, with its columns.
 
 A `serial` gives a record its place among all of its region's records. Times are seconds since
 the Unix epoch by the wall clock, except `began_s` and those ending in `due_s`, which are readings
@@ -7,6 +7,7 @@ of a transport's `Timers`.
 
 from typing import Any, Literal
 
+import msgspec
 from msgspec import Struct, field
 
 from broker.config.model import RegionConfig
@@ -14,11 +15,15 @@ from fogwire.messages import Prefer
 from fogwire.protocol.topics import Transport
 
 NodeState = Literal["up", "draining", "down"]
-EndReason = Literal["released", "cancelled", "expired", "node_down", "node_released"]
+EndReason = Literal[
+    "released", "cancelled", "expired", "node_down", "node_released", "undeliverable"
+]
 
 FORGOTTEN = "forgotten"
 """The last `Change` of a node whose record has been deleted."""
 UP_EXCEPT = "up except "
+_SILENT_BEATS = 3.2
+"""Three missed beats, and a little for the third to be late rather than missed."""
 
 RequestKey = tuple[Transport, str, str]
 """The transport, the gateway and the request id."""
@@ -65,6 +70,23 @@ class Lease(Struct, frozen=True, gc=False):
     """`Progress.clock_offset_s` at the grant. It shows whether the wall clock has stepped since."""
     billed_until: float | None = None
     """Set when it ends."""
+    zone: str | None = None
+    service: str | None = None
+    avoid: str | None = None
+    """The nodes that it asked not to get, with spaces between."""
+    moved_to: str | None = None
+    """The zone that its holder last moved to."""
+    awaits_ready: bool = False
+    """Its node reported readiness when it was granted. This never changes."""
+    ready_at: float | None = None
+    at_risk: str | None = None
+    end_cause: str | None = None
+    end_detail: str | None = None
+
+    @property
+    def starting(self) -> bool:
+        """On an ended lease, it means that the lease never became ready."""
+        return self.awaits_ready and self.ready_at is None
 
 
 class Decline(Struct, frozen=True, gc=False):
@@ -81,6 +103,9 @@ class Decline(Struct, frozen=True, gc=False):
     fallback: str | None
     at: float
     prefer: Prefer = "speed"
+    zone: str | None = None
+    service: str | None = None
+    avoid: str | None = None
 
 
 class Cancellation(Struct, frozen=True, gc=False):
@@ -106,6 +131,11 @@ class Change(Struct, frozen=True):
     `Setup` as JSON."""
 
 
+class Fault(Struct, frozen=True):
+    detail: str
+    since: float
+
+
 class NodeRecord(Struct, frozen=True, gc=False):
     region: str
     node: str
@@ -118,6 +148,22 @@ class NodeRecord(Struct, frozen=True, gc=False):
     """The one that the node last named. A `down` from any other is an old last will."""
     withdrawn: str | None = None
     """As a JSON list, its VMIs that are off sale until a plan has their new delays."""
+    heartbeat_s: float | None = None
+    reports_ready: bool = False
+    faults: str | None = None
+    """As JSON, a `Fault` for each of its VMIs that has one."""
+    slowed: str | None = None
+    """As JSON, the delays at which it is sold until a plan has them."""
+
+    @property
+    def fault_by_vmi(self) -> dict[str, Fault]:
+        return msgspec.json.decode(self.faults, type=dict[str, Fault]) if self.faults else {}
+
+    def timeout_s(self, config: RegionConfig) -> float | None:
+        """How long a silence takes the node down, if any does."""
+        if config.node_timeout_s is None and self.heartbeat_s is not None:
+            return _SILENT_BEATS * self.heartbeat_s
+        return config.node_timeout_s
 
     @property
     def supply(self) -> str:
@@ -169,6 +215,8 @@ class Answer(Struct, frozen=True, gc=False):
     lease_id: str | None = None
     fallback: str | None = None
     prefer: Prefer = "speed"
+    cause: str | None = None
+    detail: str | None = None
 
 
 class Progress(Struct, frozen=True):

@@ -31,6 +31,8 @@ class State:
         self.clock_offset_s, self.setback_s = progress.clock_offset_s, progress.setback_s
         self.follow_clock(clock_offset_s + (self.now - now))
         self.serial = progress.serial
+        self.estimate_kept = self.now, self.serial
+        """The time and the serial at which the learner's memory was last recorded."""
         self.events: list[Event] = []
         self.nodes = {record.node: record for record in snapshot.nodes}
         self.forgotten_seq = progress.forgotten_seq

@@ -1,11 +1,12 @@
 """A region's `billing` table."""
 
-from broker.config.fleet import MAX_DELAY_MS, MIN_DELAY_MS
 from broker.config.model import Billing
 from broker.config.section import Section, to_text
+from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS
 from broker.errors import BadInputError, quoted
 
-BILLING_KEYS = ("currency", "price", "at_ms", "per", "minimum", "accounts")
+BILLING_KEYS = ("currency", "price", "at_ms", "per", "minimum", "accounts", "floor", "ceiling")
+MIN_PRICE, MAX_PRICE = 1e-12, 1e12
 MIN_PRICE_SCALE = 1e-12
 MAX_PRICE_SCALE = 1e12
 MAX_PATTERNS = 10_000
@@ -26,7 +27,12 @@ def read_billing(billing: Section, policy: str) -> Billing:
     if minimum_s is not None and per_s is None:
         raise billing.error("minimum", "has no use without `per`: a lease is charged once")
     accounts = billing.table("accounts")
-    return Billing(currency, per_s, minimum_s or 0.0, _accounts(accounts) if accounts else ())
+    floor, ceiling = (billing.number(key, 0, MAX_PRICE) for key in ("floor", "ceiling"))
+    if floor is not None and ceiling is not None and floor > ceiling:
+        raise billing.error("floor", f"{floor:g} is over the ceiling of {ceiling:g}")
+    patterns = _accounts(accounts) if accounts else ()
+    price = billing.number("price", MIN_PRICE, MAX_PRICE)
+    return Billing(currency, per_s, minimum_s or 0.0, patterns, price, floor, ceiling)
 
 
 def read_price_scale(region: Section, billing: Section | None, eta: float) -> float | None:
@@ -34,7 +40,7 @@ def read_price_scale(region: Section, billing: Section | None, eta: float) -> fl
     if billing is None or not ("price" in billing or "at_ms" in billing):
         return region.number("price_scale", MIN_PRICE_SCALE, MAX_PRICE_SCALE)
     price = billing.require(
-        "price", billing.number("price", 1e-12, 1e12), "say what a VMI of at_ms is worth"
+        "price", billing.number("price", MIN_PRICE, MAX_PRICE), "say what a VMI of at_ms is worth"
     )
     if "price_scale" in region:
         raise billing.error("price", "give either this or the region's price_scale, not both")

@@ -2,10 +2,10 @@
 
 from msgspec.structs import replace
 
-from broker.config.fleet import MAX_DELAY_MS, MIN_DELAY_MS
 from broker.config.model import DemandConfig, RegionConfig, Vmi
 from broker.config.section import Section, to_number, to_text
 from broker.config.units import parse_rate
+from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS
 
 MAX_RATES = 1440
 MAX_CLASSES = 1000

@@ -4,21 +4,29 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Literal
 
-from broker.config.model import MAX_VMIS, Vmi, fastest_first
-from broker.config.section import Section
+from broker.config.model import MAX_VMIS, RegionConfig, Vmi
+from broker.config.section import Section, to_text
+from broker.config.vmis import (
+    MAX_DELAY_MS,
+    check_counts,
+    check_table,
+    check_vmi,
+    vmi_from,
+    with_fleet,
+)
 from broker.errors import BadInputError, has_undecoded_bytes, quoted
 from broker.sheets.format import SheetFormat
 from broker.sheets.header import Column
 from broker.sheets.numbers import favoured_decimal, read_durations
 from broker.sheets.sheet import open_sheet
-from fogwire.protocol.announcement_limits import objection_to_vmi
+from fogwire.messages import AnnouncedVmi, Delays
+from fogwire.protocol.announcement_limits import MAX_RESERVATIONS
 
-MIN_DELAY_MS = 1e-6
-MAX_DELAY_MS = 1e9
 FLEET_KEYS = ("nodes", "fleet", "fleet_encoding", "fleet_decimal", "other_delay_ms")
 NODE_KEYS = ("rtt_ms", "vmis")
-VMI_KEYS = ("processing_ms", "address")
+VMI_KEYS = ("processing_ms", "address", "reserved_for")
 
 _NODE = Column("node", ("node", "nodename", "nodeid", "fognode"), required=True)
 _VMI = Column("vmi", ("vmi", "vminame", "vmiid", "vm"), required=True)
@@ -44,20 +52,22 @@ def fleet_path(region: Section) -> Path | None:
     return None if name is None else region.path.parent / name
 
 
-def read_vmis(region: Section, other_ms: float, *, open_fleet: bool) -> tuple[Vmi, ...]:
+def read_fleet(region: Section, config: RegionConfig) -> RegionConfig:
+    """The configuration, with its VMIs."""
     nodes, path = region.table("nodes"), fleet_path(region)
     if path is None:
         for key in ("fleet_encoding", "fleet_decimal"):
             if key in region:
                 raise region.error(key, "has no use without `fleet`")
-        if open_fleet and not (nodes and nodes.values):
-            return ()
+        if config.open_fleet and not (nodes and nodes.values):
+            return config
         advice = 'list the nodes, or say fleet = "fleet.csv", or open_fleet = true'
-        nodes = region.require("nodes", nodes, advice)
-        vmis = list(_listed_vmis(nodes, other_ms))
-        if not 1 <= len(vmis) <= MAX_VMIS:
-            raise region.error("nodes", f"must have 1 to {MAX_VMIS:,} VMIs, not {len(vmis):,}")
-        return fastest_first(vmis)
+        config = _with_listed_vmis(region.require("nodes", nodes, advice), config)
+        if not 1 <= (count := len(config.all_vmis)) <= MAX_VMIS:
+            raise region.error("nodes", f"must have 1 to {MAX_VMIS:,} VMIs, not {count:,}")
+        with region.blame("nodes"):
+            check_counts(config.zone_names(), config.service_names())
+        return config
     if nodes is not None:
         raise region.error("fleet", "a region has either `fleet` or `nodes`, not both")
     form = SheetFormat(
@@ -66,59 +76,59 @@ def read_vmis(region: Section, other_ms: float, *, open_fleet: bool) -> tuple[Vm
         spelling='fleet_{name} = "{value}"',
     )
     with region.blame("fleet"):
-        return fastest_first(_filed_vmis(path, form, other_ms))
+        return with_fleet(config, _filed_vmis(path, form, config.other_delay_ms), {})
 
 
-def check_vmi(name: str, delay_ms: float, address: str | None) -> None:
-    """The limits on a VMI, whether it is configured or announced."""
-    if cause := objection_to_vmi(name, address):
-        raise BadInputError(cause)
-    if not MIN_DELAY_MS <= delay_ms <= MAX_DELAY_MS:
-        raise BadInputError(
-            f"the VMI's whole delay must be between {MIN_DELAY_MS:g} and {MAX_DELAY_MS:g} ms, "
-            f"not {delay_ms:g}"
-        )
+def _vmi(node: str, name: str, rtt_ms: Delays, parts: AnnouncedVmi, other_ms: float) -> Vmi:
+    check_vmi(name, rtt_ms, parts, other_ms)
+    return vmi_from(node, name, rtt_ms, parts, other_ms)
 
 
-def whole_delay_ms(*parts_ms: float) -> float:
-    # Unrounded, 0.1 + 0.2 would miss a deadline of 0.3 ms, and equal VMIs would differ in speed.
-    return float(f"{sum(parts_ms):.12g}")
-
-
-def _vmi(node: str, name: str, rtt_ms: float, rest_ms: float, address: str | None) -> Vmi:
-    delay_ms = whole_delay_ms(rtt_ms, rest_ms)
-    check_vmi(name, delay_ms, address)
-    return Vmi(node, name, delay_ms, address or None, rtt_ms)
-
-
-def _listed_vmis(nodes: Section, other_ms: float) -> Iterator[Vmi]:
+def _with_listed_vmis(nodes: Section, config: RegionConfig) -> RegionConfig:
+    listed, zones, learns = [], {}, config.demand.learn
     for node_name in nodes.values:
         with nodes.blame(node_name):
             check_name(node_name, "node")
         node = nodes.require(node_name, nodes.table(node_name), "describe the node")
         node.allow(NODE_KEYS, {})
         rtt_ms = node.require(
-            "rtt_ms", node.number("rtt_ms", 0, MAX_DELAY_MS), "give the node's round trip in ms"
+            "rtt_ms", _delays(node, "rtt_ms", "zone", learns), "give the node's round trip in ms"
         )
+        if isinstance(rtt_ms, dict):
+            zones[node_name] = rtt_ms
         vmis = node.table("vmis")
         if vmis is None or not vmis.values:
             raise node.error("vmis", "give each VMI's processing time in ms, as in { a = 0.25 }")
         for name in vmis.values:
-            processing_ms, address = _processing_and_address(vmis, name)
+            parts = _parts(vmis, name, learns)
             with vmis.blame(name):
-                vmi = _vmi(node_name, name, rtt_ms, processing_ms + other_ms, address)
-            yield vmi
+                listed.append(_vmi(node_name, name, rtt_ms, parts, config.other_delay_ms))
+    return with_fleet(config, listed, zones)
 
 
-def _processing_and_address(vmis: Section, name: str) -> tuple[float, str | None]:
+def _parts(vmis: Section, name: str, learns: bool) -> AnnouncedVmi:
     vmi = vmis.table(name) if isinstance(vmis.values[name], dict) else None
     if vmi is None:
-        return vmis.number(name, 0, MAX_DELAY_MS) or 0.0, None
+        return AnnouncedVmi(processing_ms=vmis.number(name, 0, MAX_DELAY_MS) or 0.0)
     vmi.allow(VMI_KEYS, {})
-    processing_ms = vmi.require(
-        "processing_ms", vmi.number("processing_ms", 0, MAX_DELAY_MS), "give the VMI's time in ms"
+    processing_ms = _delays(vmi, "processing_ms", "service", learns)
+    patterns = vmi.items("reserved_for", lambda value: to_text(value, "safety-*"), MAX_RESERVATIONS)
+    return AnnouncedVmi(
+        processing_ms=vmi.require("processing_ms", processing_ms, "give the VMI's time in ms"),
+        address=vmi.text("address", "http://edge-1:8001"),
+        reserved_for=patterns or (),
     )
-    return processing_ms, vmi.text("address", "http://edge-1:8001")
+
+
+def _delays(
+    section: Section, key: str, by: Literal["zone", "service"], learns: bool
+) -> Delays | None:
+    table = section.table(key) if isinstance(section.values.get(key), dict) else None
+    if table is None:
+        return section.number(key, 0, MAX_DELAY_MS)
+    with section.blame(key):
+        check_table(table.values, by, learns=learns)
+    return {name: table.number(name, 0, MAX_DELAY_MS) or 0.0 for name in table.values}
 
 
 def _filed_vmis(path: Path, form: SheetFormat, other_ms: float) -> Iterator[Vmi]:
@@ -148,6 +158,7 @@ def _filed_vmis(path: Path, form: SheetFormat, other_ms: float) -> Iterator[Vmi]
     ):
         try:
             check_name(node, "node")
-            yield _vmi(node, name, rtt_ms, processing_ms + other_ms, address)
+            parts = AnnouncedVmi(processing_ms=processing_ms, address=address)
+            yield _vmi(node, name, rtt_ms, parts, other_ms)
         except BadInputError as error:
             raise sheet.error(line, str(error)) from None

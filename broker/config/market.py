@@ -1,5 +1,7 @@
 """A region as the mathematics sees it."""
 
+import math
+
 from broker.config.model import RegionConfig
 from policy import Demand, Market
 
@@ -14,7 +16,7 @@ def demand_of(region: RegionConfig) -> Demand:
 
 def market_of(region: RegionConfig) -> Market:
     """A VMI's index is its place in `region.vmis`."""
-    demand = region.demand
+    demand, billing = region.demand, region.billing
     return Market(
         delays_ms=tuple(vmi.delay_ms for vmi in region.vmis),
         demand=demand_of(region),
@@ -26,4 +28,6 @@ def market_of(region: RegionConfig) -> Market:
         window_s=region.window_s,
         mean_hold_s=demand.mean_hold_s,
         objective=region.objective,
+        floor=(billing and billing.floor) or 0.0,
+        ceiling=math.inf if billing is None or billing.ceiling is None else billing.ceiling,
     )

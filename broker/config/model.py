@@ -3,7 +3,10 @@
 from collections.abc import Hashable, Iterable
 from typing import Literal
 
+import msgspec
 from msgspec import Struct
+
+from fogwire.messages import DEFAULT_SERVICE
 
 MAX_VMIS = 10_000
 
@@ -12,10 +15,33 @@ class Vmi(Struct, frozen=True, omit_defaults=True):
     node: str
     name: str
     delay_ms: float
-    """The node's round trip, the processing time and the region's other delay together."""
+    """The round trip, the processing time and the region's other delay together, for a request
+    with no zone and no service. If the VMI serves no such request, that of its fastest service."""
     address: str | None = None
     rtt_ms: float = 0.0
-    """Its node's round trip as configured. It stands in if the node announces none."""
+    """Its node's round trip, or the slowest of them. An announced plain one is in the other
+    delays instead, since they are measured and planned as one."""
+    services_ms: dict[str, float] | None = None
+    """By service, what is added to the round trip. None if every request sees `delay_ms`."""
+    reserved_for: tuple[str, ...] = ()
+
+
+class ServiceWorth(Struct, frozen=True):
+    """A VMI of `at_ms` is worth `price` to a request for the service whose deadline is `at_ms`."""
+
+    at_ms: float | None = None
+    price: float | None = None
+
+
+class SampledRequest(Struct, frozen=True, array_like=True, gc=False):
+    """A kind of request, how often it comes, and how long its service holds a VMI."""
+
+    zone: str | None
+    service: str | None
+    deadline_ms: float
+    max_price: float | None
+    rate_per_s: float
+    mean_hold_s: float
 
 
 class Billing(Struct, frozen=True):
@@ -25,6 +51,10 @@ class Billing(Struct, frozen=True):
     minimum_s: float = 0.0
     accounts: tuple[tuple[str, str], ...] = ()
     """Patterns of gateways' names, in order, each with its account."""
+    price: float | None = None
+    """As it was written. It is in the region's `price_scale`, and is each service's by default."""
+    floor: float | None = None
+    ceiling: float | None = None
 
 
 class DemandConfig(Struct, frozen=True, kw_only=True):
@@ -40,6 +70,8 @@ class DemandConfig(Struct, frozen=True, kw_only=True):
     weights: tuple[float, ...] = ()
     smooth: bool = False
     """If so, each weight is spread from its deadline down to the next shorter one."""
+    requests: tuple[SampledRequest, ...] = ()
+    """What a region with zones or services has learnt. Its pools are priced from these."""
 
     @property
     def has_deadlines(self) -> bool:
@@ -77,6 +109,38 @@ class RegionConfig(Struct, frozen=True, kw_only=True):
     node_forget_s: float = 86_400.0
     other_delay_ms: float = 0.0
     billing: Billing | None = None
+    reserved: tuple[Vmi, ...] = ()
+    """The VMIs that stand outside the policy. They are not in `vmis`."""
+    zones: dict[str, dict[str, float]] = {}
+    """The round trips of each node that has them by zone."""
+    services: dict[str, ServiceWorth] = {}
+    """As written. For a plan, every named service of the fleet is here with both its values."""
+    winding_down: bool = False
+    """The region has left the configuration. It sells nothing, and serves its leases."""
+
+    @property
+    def all_vmis(self) -> tuple[Vmi, ...]:
+        return self.vmis + self.reserved
+
+    @property
+    def has_pools(self) -> bool:
+        """Whether requests see the fleet differently, so that prices are by pool."""
+        return any(vmi.services_ms is not None for vmi in self.vmis)
+
+    def zone_names(self) -> set[str]:
+        return set().union(*self.zones.values())
+
+    def service_names(self) -> set[str]:
+        """Those that a request can name, which `default` is not."""
+        tables = [vmi.services_ms for vmi in self.all_vmis if vmi.services_ms]
+        return set().union(*tables) - {DEFAULT_SERVICE}
+
+    def worth_scale(self, service: str | None) -> float:
+        """The money that the service's requests put on 1 / (delay · deadline)^(1/η)."""
+        worth = self.services.get(service or DEFAULT_SERVICE)
+        if worth is None or worth.at_ms is None or worth.price is None:
+            return self.price_scale
+        return float(worth.price * worth.at_ms ** (2 / self.eta))
 
     @property
     def is_fixed(self) -> bool:
@@ -87,7 +151,12 @@ class RegionConfig(Struct, frozen=True, kw_only=True):
         """Regions with the same key can share their tables."""
         delays_ms = tuple(vmi.delay_ms for vmi in self.vmis)
         rules = (self.policy, self.deadlines, self.eta, self.price_scale, self.window_s)
-        return delays_ms, self.demand, self.objective, rules
+        bounds = self.billing and (self.billing.floor, self.billing.ceiling)
+        site = None
+        if self.has_pools:
+            pools = [(vmi.node, vmi.rtt_ms, vmi.services_ms) for vmi in self.vmis]
+            site = msgspec.json.encode((pools, self.zones, self.services), order="sorted")
+        return delays_ms, self.demand, self.objective, rules, bounds or (None, None), site
 
 
 def fastest_first(vmis: Iterable[Vmi]) -> tuple[Vmi, ...]:

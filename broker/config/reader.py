@@ -10,16 +10,11 @@ from typing import Any, Literal
 
 from broker.config.billing import BILLING_KEYS, read_billing, read_price_scale
 from broker.config.demand import DEMAND_KEYS, check_demand, read_demand
-from broker.config.fleet import (
-    FLEET_KEYS,
-    MAX_DELAY_MS,
-    NODE_KEYS,
-    check_name,
-    fleet_path,
-    read_vmis,
-)
+from broker.config.fleet import FLEET_KEYS, NODE_KEYS, check_name, fleet_path, read_fleet
 from broker.config.model import MAX_VMIS, DemandConfig, RegionConfig
 from broker.config.section import Section, nearest
+from broker.config.services import read_services
+from broker.config.vmis import MAX_DELAY_MS
 from broker.errors import BadInputError, quoted
 from broker.sheets.text import open_text
 
@@ -50,6 +45,7 @@ REGION_KEYS = (
     "node_forget",
     "demand",
     "billing",
+    "services",
     *FLEET_KEYS,
 )
 _POLICIES: tuple[Literal["window", "steady"], ...] = ("window", "steady")
@@ -169,7 +165,7 @@ def _read_region(regions: Section, name: str) -> RegionConfig:
     config = RegionConfig(
         name=name,
         demand=expected,
-        vmis=read_vmis(region, other_ms, open_fleet=open_fleet),
+        vmis=(),
         policy=policy,
         eta=eta,
         other_delay_ms=other_ms,
@@ -177,6 +173,7 @@ def _read_region(regions: Section, name: str) -> RegionConfig:
         billing=None if billing is None else read_billing(billing, policy),
         **{field: value for field, value in settings.items() if value is not None},
     )
+    config = read_services(region, read_fleet(region, config))
     if policy == "window":
         region.require("window", config.window_s, 'the window policy needs one, such as "12h"')
     if len(expected.rates_per_s) > 1:

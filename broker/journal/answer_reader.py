@@ -18,7 +18,8 @@ _WHO = "transport, gateway, request_id"
 _TERMS = "deadline_ms, max_price, task_digest"
 _DECLINES = f"SELECT serial, {_WHO}, reason, {_TERMS}, NULL, fallback, prefer FROM fog_declines"
 _ENDINGS = (
-    f"SELECT end_serial, {_WHO}, end_reason, {_TERMS}, lease_id, NULL, prefer FROM fog_leases"
+    f"SELECT end_serial, {_WHO}, end_reason, {_TERMS}, lease_id, NULL, prefer, "
+    "end_cause, end_detail FROM fog_leases"
 )
 _CANCELLATIONS = f"SELECT serial, {_WHO}, 'cancelled' FROM fog_cancellations"
 

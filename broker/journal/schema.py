@@ -53,6 +53,35 @@ _ADDED_IN_FORMAT_2 = {
         "withdrawn": "TEXT",
     },
 }
+_ASKED = {"zone": "TEXT", "service": "TEXT", "avoid": "TEXT"}
+_ADDED_IN_FORMAT_3 = {
+    "fog_leases": {
+        **_ASKED,
+        "moved_to": "TEXT",
+        "awaits_ready": "BOOLEAN NOT NULL DEFAULT FALSE",
+        "ready_at": "DOUBLE PRECISION",
+        "at_risk": "TEXT",
+        "end_cause": "TEXT",
+        "end_detail": "TEXT",
+    },
+    "fog_declines": _ASKED,
+    "fog_nodes": {
+        "heartbeat_s": "DOUBLE PRECISION",
+        "reports_ready": "BOOLEAN NOT NULL DEFAULT FALSE",
+        "faults": "TEXT",
+        "slowed": "TEXT",
+    },
+}
+_ADDED_COLUMNS = {2: _ADDED_IN_FORMAT_2, 3: _ADDED_IN_FORMAT_3}
+
+
+def _add_columns(in_format: int) -> tuple[str, ...]:
+    return tuple(
+        f"ALTER TABLE {table} ADD COLUMN {column} {kind}"
+        for table, columns in _ADDED_COLUMNS[in_format].items()
+        for column, kind in columns.items()
+    )
+
 
 MIGRATIONS: tuple[tuple[str, ...], ...] = (
     (
@@ -116,11 +145,7 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
         )""",
     ),
     (
-        *(
-            f"ALTER TABLE {table} ADD COLUMN {column} {kind}"
-            for table, columns in _ADDED_IN_FORMAT_2.items()
-            for column, kind in columns.items()
-        ),
+        *_add_columns(2),
         """CREATE TABLE fog_announcements (
             region TEXT NOT NULL,
             node TEXT NOT NULL,
@@ -136,6 +161,7 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
         "CREATE INDEX fog_long_leases ON fog_leases (region, (end_serial - serial), end_serial) "
         f"WHERE end_serial - serial > {LONG_LEASE_SERIALS}",
     ),
+    _add_columns(3),
 )
 """Entry n takes a journal from format n to format n + 1, in one transaction. A released entry
 never changes. SQLite alone reads what is in a comment."""
@@ -201,6 +227,7 @@ LEASES = Table(
     changing=(
         *("task", "due_s", "degraded", "last_expires_at"),
         *("ended_at", "end_reason", "end_serial", "billed_until"),
+        *("moved_to", "ready_at", "at_risk", "end_cause", "end_detail"),
     ),
 )
 DECLINES = Table("fog_declines", Decline)
@@ -244,11 +271,15 @@ def in_format(statement: str, found: int, qualifier: str = "") -> str:
     """
     if found == current_format():
         return statement
+    lacking: dict[str, dict[str, str]] = {}
+    for later in range(found + 1, current_format() + 1):
+        for table, added in _ADDED_COLUMNS.get(later, {}).items():
+            lacking.setdefault(table, {}).update(added)
     queries = {
         table: f"SELECT *, {', '.join(starmap(_default, columns.items()))} FROM {qualifier}{table}"
-        for table, columns in _ADDED_IN_FORMAT_2.items()
+        for table, columns in lacking.items()
     }
-    for new in (ANNOUNCEMENTS, ESTIMATES, DELETIONS):
+    for new in (ANNOUNCEMENTS, ESTIMATES, DELETIONS) if found < 2 else ():
         columns = ", ".join(_default(column, "TEXT") for column in new.record.__struct_fields__)
         queries[new.name] = f"SELECT {columns} WHERE FALSE"
     hidden = [

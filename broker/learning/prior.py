@@ -2,8 +2,8 @@
 
 from msgspec.structs import replace
 
-from broker.config.fleet import MAX_DELAY_MS
 from broker.config.model import DemandConfig, RegionConfig, Vmi
+from broker.config.vmis import MAX_DELAY_MS
 
 _PATIENT_MS, _HOLD_S = 60_000.0, 60.0
 _LEAST_FOR_ANYONE = 16

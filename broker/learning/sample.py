@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import compress
 
-from broker.config.fleet import MAX_DELAY_MS, MIN_DELAY_MS
+from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS
 from broker.learning.deadlines import Quantiles, marks_of
 
 MOST_KEPT = 4096

@@ -115,7 +115,7 @@ def check_gateway_name(name: str) -> str:
     return name
 
 
-def check_name(name: str, what: Literal["region", "node"]) -> str:
+def check_name(name: str, what: Literal["region", "node", "zone", "service"]) -> str:
     if not _NAME.fullmatch(name):
         raise SettingsError(
             f"{name[:200]!r} cannot name a {what}: use 1 to 64 letters, digits, '_' or '-'"

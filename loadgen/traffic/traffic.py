@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from broker.config.fleet import MAX_DELAY_MS, MIN_DELAY_MS
 from broker.config.market import demand_of
 from broker.config.model import RegionConfig
 from broker.config.units import format_duration
+from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS
 from broker.errors import BadInputError
 from loadgen.traffic.traces import MAX_REQUESTS, Floats, Trace
 

@@ -9,21 +9,13 @@ import numpy as np
 from policy.market import Market
 from policy.menus.free_vmis import FreeVmis
 from policy.menus.soft_cutoffs import MenuClock, Rule
+from policy.selling import Offer
 from policy.units import ROUNDING, Floats, Indices, urgency_of
 
 _GENEROUS = 1 + ROUNDING
 """A request exactly on a cutoff is accepted, whichever way it was rounded."""
 OUT_OF_REACH = 1 + 4 * ROUNDING
 """A cutoff this far above a VMI's quality admits no request that the VMI could serve."""
-
-
-class Offer(NamedTuple):
-    """The VMI that a request would get. The price is in money, and the QoE is not scaled."""
-
-    index: int  # type: ignore[assignment]
-    price: float
-    qoe: float
-    meets_deadline: bool
 
 
 class MenuRow(NamedTuple):
