@@ -8,7 +8,7 @@ from pathlib import Path
 from broker.accounting.amounts import EXACT
 from broker.accounting.bill import AccountRow, Bill, LeaseRow
 from broker.reports.html_page import Report
-from fogwire.protocol.price_text import price_unit
+from fogwire.protocol.price_text import format_price
 
 MOST_LINES = 50_000
 """A thousand printed pages, and about what a browser will lay out."""
@@ -68,7 +68,7 @@ def _add_leases(page: Report, account: AccountRow, lines: list[LeaseRow]) -> Non
                 _time(line.held_from),
                 _hours(line.held_s),
                 _hours(line.minimum_adds_s) if line.minimum_adds_s else "",
-                f"{line.price:.6g} {price_unit(currency, line.price_period_s)}".strip(),
+                format_price(line.price, currency, line.price_period_s),
                 f"{Decimal(line.amount):,.{_LINE_PLACES}f}" if currency else line.amount,
             )
             for line in lines

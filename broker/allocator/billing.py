@@ -41,3 +41,16 @@ def at_end(state: State, ended: Lease) -> Lease:
     down_at, expired = state.nodes[ended.node].down_at, ended.end_reason == "expired"
     until = charges.billed_until(ended, state.wall, state.clock_offset_s, down_at, expired=expired)
     return replace(ended, billed_until=until)
+
+
+def sure_amount(state: State, lease: Lease) -> float:
+    """What a live lease has run up, as far as that is sure to be billed. Its minimum is not."""
+    if lease.period_s is None:
+        return 0.0 if lease.starting else lease.price
+    node = state.nodes[lease.node]
+    down_at = node.down_at
+    if down_at is None and (timeout_s := node.timeout_s(state.config)) is not None:
+        # The node may yet be found to have gone down when it was last heard.
+        down_at = state.heard_at.get(lease.node, state.wall - timeout_s)
+    until = charges.billed_until(lease, state.wall, state.clock_offset_s, down_at, expired=True)
+    return charges.amount_until(lease, until)

@@ -21,8 +21,7 @@ def check(
 
     from broker.config.units import format_duration
     from broker.planning.revenue_forecast import describe_region, outlook_of
-    from broker.reports.amount_text import format_amount, format_money
-    from fogwire.protocol.price_text import price_unit
+    from fogwire.protocol.price_text import format_amount, format_money, price_unit
 
     outlooks = {name: outlook_of(each) for name, each in regions.items()}
     if json:

@@ -36,8 +36,7 @@ def table(
     from broker.planning.plans import build_plan
     from broker.planning.price_list import moment_in_window, price_list
     from broker.planning.revenue_forecast import NO_VMIS, describe_region
-    from broker.reports.amount_text import format_amount, format_money
-    from fogwire.protocol.price_text import price_unit
+    from fogwire.protocol.price_text import format_amount, format_money, price_unit
 
     chosen = pick_region(read_config(config), region)
     elapsed_s = moment_in_window(chosen, at)

@@ -5,6 +5,7 @@ import io
 import sys
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import contextmanager
+from decimal import Decimal
 
 import msgspec
 
@@ -68,6 +69,8 @@ async def _print_csv(
 
 
 def _cell(value: object, on_terminal: bool) -> object:
+    if isinstance(value, float) and "e" in repr(value):
+        return f"{Decimal(repr(value)):f}"
     if not isinstance(value, str):
         return value
     return without_formulas(printable(value) if on_terminal else value)

@@ -4,10 +4,9 @@ from typing import Any
 
 from broker.config.units import format_duration, format_rate
 from broker.planning.revenue_forecast import describe_region
-from broker.reports.amount_text import format_amount, format_money
 from fogsim.simulation.scores import MEASURES
 from fogsim.simulation.study import Study, StudySummary
-from fogwire.protocol.price_text import price_unit
+from fogwire.protocol.price_text import format_amount, format_money, price_unit
 
 HEADINGS = ("strategy", "revenue", "QoE", "granted", "missed deadlines")
 

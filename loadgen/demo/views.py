@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from broker.reports.amount_text import format_amount
+from fogwire.protocol.price_text import format_amount
 from loadgen.demo.replay import Frame, ReplayResult
 
 _LINES = 12

@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from broker.config.units import format_duration
-from broker.reports.amount_text import format_money
 from broker.reports.files import writing
-from fogwire.protocol.price_text import price_unit
+from fogwire.protocol.price_text import format_money, price_unit
 from loadgen.load.ramp import Ramp
 from loadgen.load.records import ERROR, Answer, Held, RunProgress
 from loadgen.load.summary import LoadSummary, Percentiles, Run

@@ -10,7 +10,7 @@ import numpy as np
 from hdrh.histogram import HdrHistogram
 from msgspec import Struct
 
-from broker.reports.amount_text import format_money
+from fogwire.protocol.price_text import format_money
 from loadgen.load.checks import leased_twice, revenue_bounds, unheard_by_nodes
 from loadgen.load.metrics import Counters
 from loadgen.load.node_watcher import Watcher
