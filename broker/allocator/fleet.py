@@ -11,11 +11,11 @@ import msgspec
 from msgspec import Struct
 
 from broker.allocator.records import Announcement
-from broker.config.fleet import check_name
 from broker.config.model import MAX_VMIS, RegionConfig, Vmi, fastest_first
 from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS, check_vmi, whole_delay_ms
 from broker.errors import BadInputError, quoted
 from fogwire.messages import AnnouncedVmi
+from fogwire.protocol.topics import check_name
 
 MARGIN = 1.05
 MOST_OVER = 1.10

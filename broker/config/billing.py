@@ -1,9 +1,10 @@
 """A region's `billing` table."""
 
 from broker.config.model import Billing
-from broker.config.section import Section, to_text
+from broker.config.times import read_duration
 from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS
 from broker.errors import BadInputError, quoted
+from fogwire.toml.section import Section, to_text
 
 BILLING_KEYS = ("currency", "price", "at_ms", "per", "minimum", "accounts", "floor", "ceiling")
 MIN_PRICE, MAX_PRICE = 1e-12, 1e12
@@ -17,7 +18,7 @@ def read_billing(billing: Section, policy: str) -> Billing:
     currency = billing.require(
         "currency", billing.read("currency", _currency), 'name one, as in currency = "EUR"'
     )
-    per_s, minimum_s = billing.duration("per"), billing.duration("minimum", least_s=0)
+    per_s, minimum_s = read_duration(billing, "per"), read_duration(billing, "minimum", least_s=0)
     if per_s is not None and policy != "steady":
         raise billing.error(
             "per",

@@ -3,9 +3,10 @@
 from msgspec.structs import replace
 
 from broker.config.model import DemandConfig, RegionConfig, Vmi
-from broker.config.section import Section, to_number, to_text
+from broker.config.times import read_duration
 from broker.config.units import parse_rate
 from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS
+from fogwire.toml.section import Section, to_number, to_text
 
 MAX_RATES = 1440
 MAX_CLASSES = 1000
@@ -22,7 +23,7 @@ def read_demand(demand: Section) -> DemandConfig:
     if rates is not None and not any(rates):
         raise demand.error("rate", "must be above zero at some time")
     config = DemandConfig(
-        learn=learn, rates_per_s=rates or (), mean_hold_s=demand.duration("mean_hold")
+        learn=learn, rates_per_s=rates or (), mean_hold_s=read_duration(demand, "mean_hold")
     )
     if "smooth" in demand and "deadlines_ms" not in demand:
         raise demand.error("smooth", "has no use without deadlines_ms")

@@ -1,13 +1,11 @@
 """A region's VMIs, from its `nodes` tables or from a fleet file."""
 
-import re
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal
 
 from broker.config.model import MAX_VMIS, RegionConfig, Vmi
-from broker.config.section import Section, to_text
 from broker.config.vmis import (
     MAX_DELAY_MS,
     check_counts,
@@ -23,6 +21,8 @@ from broker.sheets.numbers import favoured_decimal, read_durations
 from broker.sheets.sheet import open_sheet
 from fogwire.messages import AnnouncedVmi, Delays
 from fogwire.protocol.announcement_limits import MAX_RESERVATIONS
+from fogwire.protocol.topics import check_name
+from fogwire.toml.section import Section, to_text
 
 FLEET_KEYS = ("nodes", "fleet", "fleet_encoding", "fleet_decimal", "other_delay_ms")
 NODE_KEYS = ("rtt_ms", "vmis")
@@ -34,14 +34,6 @@ _RTT = Column("rtt_ms", ("rtt", "roundtrip", "roundtriptime"), required=True, un
 _PROCESSING = Column("processing_ms", ("processing", "processingtime"), required=True, unit="ms")
 _ADDRESS = Column("address", ("address", "vmiaddress"))
 _COLUMNS = (_NODE, _VMI, _RTT, _PROCESSING, _ADDRESS)
-
-
-def check_name(name: str, kind: str) -> None:
-    """Region and node names become parts of topics and labels."""
-    if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", name):
-        raise BadInputError(
-            f"{quoted(name)} cannot name a {kind}: use 1 to 64 of A-Z, a-z, 0-9, '_' and '-'"
-        )
 
 
 def fleet_path(region: Section) -> Path | None:

@@ -1,8 +1,6 @@
 """Reading the configuration file. Every mistake names the file, the key and the cause."""
 
 import os
-import re
-import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -10,13 +8,16 @@ from typing import Any, Literal
 
 from broker.config.billing import BILLING_KEYS, read_billing, read_price_scale
 from broker.config.demand import DEMAND_KEYS, check_demand, read_demand
-from broker.config.fleet import FLEET_KEYS, NODE_KEYS, check_name, fleet_path, read_fleet
+from broker.config.fleet import FLEET_KEYS, NODE_KEYS, fleet_path, read_fleet
 from broker.config.model import MAX_VMIS, DemandConfig, RegionConfig
-from broker.config.section import Section, nearest
 from broker.config.services import read_services
+from broker.config.times import read_duration, to_unix_time
 from broker.config.vmis import MAX_DELAY_MS
 from broker.errors import BadInputError, quoted
 from broker.sheets.text import open_text
+from fogwire.protocol.topics import check_name
+from fogwire.toml.parsing import parse_toml
+from fogwire.toml.section import Section, nearest
 
 MAX_CHARACTERS = 4_000_000
 MAX_REGIONS = 1000
@@ -55,10 +56,6 @@ _HOMES = {
     **dict.fromkeys(BILLING_KEYS, "regions.NAME.billing"),
     **dict.fromkeys(NODE_KEYS, "regions.NAME.nodes.NODE"),
 }
-# tomllib's time and memory grow with the square of a dotted key's length.
-_LONG_DOTTED_KEY = re.compile(
-    r"""^[ \t\[]*+(?:(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){32}""", re.M
-)
 
 
 def read_config(path: Path | str) -> dict[str, RegionConfig]:
@@ -96,7 +93,7 @@ def pick_region(regions: Mapping[str, RegionConfig], name: str | None) -> Region
 
 
 def _regions(path: Path) -> Section:
-    root = Section(path, _parse(path))
+    root = _parse(path)
     root.allow(("regions",), _HOMES)
     regions = root.table("regions")
     if regions is None or not regions.values:
@@ -106,27 +103,14 @@ def _regions(path: Path) -> Section:
     return regions
 
 
-def _parse(path: Path) -> dict[str, Any]:
+def _parse(path: Path) -> Section:
     if not os.path.lexists(path):
         raise BadInputError(f"{path}: no such file; `fogbroker init` writes an example")
     with open_text(path) as file:
         text = file.read(MAX_CHARACTERS + 1)
     if len(text) > MAX_CHARACTERS:
         raise BadInputError(f"{path}: over the limit of {MAX_CHARACTERS:,} characters")
-    # Text pasted from a web page brings no-break spaces, and the fence around its code.
-    text = re.sub(r"(?m)^```\w*$", "", text.replace("\u00a0", " "))
-    try:
-        if _LONG_DOTTED_KEY.search(text):
-            raise RecursionError
-        return tomllib.loads(text)
-    except RecursionError:
-        raise BadInputError(f"{path}: its keys or values are nested too deeply") from None
-    except ValueError as error:
-        place = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().split("\n")[-1]
-        raise BadInputError(
-            f"{path}: not valid TOML: {str(error)[:200]}: {quoted(line.strip())}"
-        ) from None
+    return parse_toml(path, text)
 
 
 def _read_region(regions: Section, name: str) -> RegionConfig:
@@ -149,18 +133,18 @@ def _read_region(regions: Section, name: str) -> RegionConfig:
         "deadlines": region.choice("deadlines", ("hard", "soft")),
         "objective": region.choice("objective", ("revenue", "qoe")),
         "price_scale": read_price_scale(region, billing, eta),
-        "window_s": region.duration("window"),
-        "window_start": region.moment("window_start"),
-        "lease_ttl_s": region.duration("lease_ttl"),
-        "max_hold_s": region.duration("max_hold"),
+        "window_s": read_duration(region, "window"),
+        "window_start": region.read("window_start", to_unix_time),
+        "lease_ttl_s": read_duration(region, "lease_ttl"),
+        "max_hold_s": read_duration(region, "max_hold"),
         "max_leases_per_gateway": region.count("max_leases_per_gateway", 100 * MAX_VMIS),
-        "node_grace_s": region.duration("node_grace", least_s=0),
+        "node_grace_s": read_duration(region, "node_grace", least_s=0),
         "node_transport": region.choice("node_transport", ("mqtt", "kafka")),
-        "node_timeout_s": region.duration("node_timeout"),
-        "node_forget_s": region.duration("node_forget"),
+        "node_timeout_s": read_duration(region, "node_timeout"),
+        "node_forget_s": read_duration(region, "node_forget"),
         "cloud_fallback": region.flag("cloud_fallback"),
-        "keep_declines_s": region.duration("keep_declines", MIN_KEEP_S),
-        "keep_leases_s": region.duration("keep_leases", MIN_KEEP_S),
+        "keep_declines_s": read_duration(region, "keep_declines", MIN_KEEP_S),
+        "keep_leases_s": read_duration(region, "keep_leases", MIN_KEEP_S),
     }
     config = RegionConfig(
         name=name,

@@ -35,9 +35,9 @@ def fit(
     form: SheetFormat,
 ) -> None:
     """Print the demand table that describes a trace, ready to paste."""
-    from broker.config.fleet import check_name
     from broker.config.reader import MAX_ETA
     from broker.config.units import parse_duration
+    from fogwire.protocol.topics import check_name
 
     check_name(region, "region")
     if not 1 <= eta <= MAX_ETA:

@@ -2,8 +2,8 @@ import pytest
 
 from broker.config.fleet import read_vmis
 from broker.config.model import MAX_VMIS, Vmi
-from broker.config.section import Section
 from broker.errors import BadInputError
+from fogwire.toml.section import Section
 
 HEADER = "node,vmi,rtt_ms,processing_ms\n"
 

@@ -1,16 +1,15 @@
-"""One table of the configuration file, with typed access and errors that name the key."""
+"""One table of a file, with typed access and errors that name the key."""
 
 import difflib
 import json
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from datetime import date, datetime, time
+from datetime import date, time
 from pathlib import Path
 from typing import Any, TypeVar
 
-from broker.config.units import format_duration, parse_duration
-from broker.errors import BadInputError, quoted
+from fogwire.errors import BadInputError, quoted
 
 T = TypeVar("T")
 Choice = TypeVar("Choice", bound=str)
@@ -77,12 +76,13 @@ class Section:
             raise self.error(key, str(error)) from None
 
     def allow(self, known: Collection[str], elsewhere: dict[str, str]) -> None:
-        """Refuse any other key. `elsewhere` gives the tables that other known keys belong in."""
+        """Refuse any other key. `elsewhere` has other known keys' tables, with "" for the top."""
         for key in self.values:
             if key in known:
                 continue
             if key in elsewhere:
-                raise self.error(key, f"this key belongs under [{elsewhere[key]}]")
+                home = f"under [{elsewhere[key]}]" if elsewhere[key] else "above the first [table]"
+                raise self.error(key, f"this key belongs {home}")
             if close := nearest(key, known):
                 raise self.error(key, f"unknown key; did you mean {close!r}?")
             raise self.error(key, f"unknown key; the keys here are {', '.join(known)}")
@@ -127,15 +127,6 @@ class Section:
             raise self.error(key, f"must be {listed}, not {describe(value)}")
         return value
 
-    def duration(self, key: str, least_s: float = 0.001) -> float | None:
-        seconds = self.read(key, lambda value: parse_duration(to_text(value, "30s")))
-        if seconds is not None and seconds < least_s:
-            raise self.error(key, f"must be at least {format_duration(least_s)}")
-        return seconds
-
-    def moment(self, key: str) -> float | None:
-        return self.read(key, _to_unix_time)
-
     def items(self, key: str, convert: Callable[[Any], T], most: int) -> tuple[T, ...] | None:
         """A list of values. One value alone counts as a list of one."""
         if key not in self.values:
@@ -153,16 +144,3 @@ class Section:
             except BadInputError as error:
                 raise self.error(key, f"item {position}: {error}") from None
         return tuple(converted)
-
-
-def _to_unix_time(value: object) -> float:
-    try:
-        moment = datetime.fromisoformat(value) if isinstance(value, str) else value
-    except ValueError:
-        moment = None
-    if not isinstance(moment, datetime) or moment.tzinfo is None or not 1970 <= moment.year < 3000:
-        raise BadInputError(
-            "must be a date from 1970 on, with a time and a zone, such as 2026-01-01T06:00:00Z, "
-            f"not {describe(value)}"
-        )
-    return moment.timestamp()

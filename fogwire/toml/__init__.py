@@ -1,0 +1,1 @@
+"""Reading TOML files that people write: the broker's configuration, and the agent's."""
