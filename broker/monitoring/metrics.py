@@ -18,12 +18,12 @@ from prometheus_client.registry import Collector
 
 from broker.allocator.records import EndReason
 from broker.allocator.state import State
+from broker.links.region_link import TROUBLE_KINDS
 from broker.monitoring.fleet import VMI_STATES, vmi_states
 from broker.pipeline.totals import BUCKETS_S, Histogram
 from broker.service.regions import Region
 from broker.service.service import Service
 from fogwire.protocol.price_text import price_unit
-from fogwire.transport.link import TROUBLE_KINDS
 
 _OUTCOMES = (
     *("granted", "below_threshold", "no_capacity", "deadline_infeasible"),

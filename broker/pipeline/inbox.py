@@ -5,7 +5,8 @@ from collections import deque
 from dataclasses import dataclass
 
 from broker.allocator.commands import Configure, Reload
-from fogwire.transport.link import Delivery, Link
+from broker.links.region_link import RegionLink
+from fogwire.transport.link import Delivery
 
 MAX_WAITING = 10_000
 """While more than this wait, the oldest `allocate` and `quote` requests get `overloaded`."""
@@ -22,7 +23,7 @@ _BATCH_BYTES = 4 * 1024 * 1024
 
 @dataclass(slots=True)
 class Arrived:
-    link: Link
+    link: RegionLink
     deliveries: list[Delivery]
     shed: bool = False
 
@@ -33,14 +34,14 @@ class Arrived:
 
 @dataclass(slots=True)
 class Opened:
-    link: Link
+    link: RegionLink
 
 
 @dataclass(slots=True)
 class CaughtUp:
     """All that the link's server held at `as_of` is ahead of this in the inbox."""
 
-    link: Link
+    link: RegionLink
     as_of: float
 
 
@@ -62,7 +63,7 @@ class Inbox:
         self._items.append(item)
         self._stirred.set()
 
-    def put_deliveries(self, link: Link, deliveries: list[Delivery]) -> None:
+    def put_deliveries(self, link: RegionLink, deliveries: list[Delivery]) -> None:
         for start in range(0, len(deliveries), _BATCH):
             arrived = Arrived(link, deliveries[start : start + _BATCH])
             self.waiting += len(arrived.deliveries)

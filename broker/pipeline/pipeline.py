@@ -28,17 +28,18 @@ from broker.allocator.plan_inputs import PlanInputs
 from broker.config.model import RegionConfig
 from broker.errors import BadInputError
 from broker.journal.journal import Claim, Journal
+from broker.links.connector import Connector
+from broker.links.region_link import RegionLinkOptions
 from broker.pipeline.inbox import Arrived, CaughtUp, Inbox, Item, Opened
 from broker.pipeline.intake import Intake
 from broker.pipeline.recorder import Recorder
 from broker.pipeline.region_clock import RegionClock
-from broker.pipeline.region_connection import STALL_S, Connector, RegionConnection
+from broker.pipeline.region_connection import STALL_S, RegionConnection
 from broker.pipeline.replanner import Replanner, first_plan
 from broker.pipeline.totals import Totals
 from broker.planning.planner import Planner
 from fogwire.errors import LinkError
 from fogwire.protocol.topics import ANY, TRANSPORTS, Address, Transport
-from fogwire.transport.link import LinkOptions
 from policy import Plan
 
 _IDLE_S = 0.4
@@ -97,7 +98,7 @@ class Pipeline:
         self.connections = {
             transport: RegionConnection(
                 connector,
-                partial(self._terms, transport),
+                partial(self._link_options, transport),
                 self.inbox,
                 self._clock,
                 log.bind(transport=transport),
@@ -272,14 +273,14 @@ class Pipeline:
         busy = timers_run or bool(self.allocator.state.inventory.leases)
         return self.recorder.is_due(now, busy=busy) or any(type(item) is Opened for item in items)
 
-    async def _terms(self, transport: Transport) -> LinkOptions:
+    async def _link_options(self, transport: Transport) -> RegionLinkOptions:
         await self.recorder.confirm_ownership()
         region, state = self.region, self.allocator.state
         destinations = [Address(region, "decisions")]
         if transport == state.node_transport:
             destinations += [Address(region, "nodes", n) for n in self.allocator.nodes_in_use()]
             destinations += [Address(region, "cloud")] if state.config.cloud_fallback else []
-        return LinkOptions(
+        return RegionLinkOptions(
             subscriptions=[Address(region, "requests", ANY), Address(region, "status", ANY)],
             destinations=destinations,
             session=self.session(transport),

@@ -4,17 +4,15 @@ import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable
 from functools import partial
-from hashlib import blake2b
-from typing import Any, Self
+from typing import Any
 
+from broker.links.connector import Connector
+from broker.links.region_link import RegionLink, RegionLinkOptions, TroubleKind
 from broker.pipeline.inbox import CaughtUp, Inbox, Opened
 from broker.pipeline.outbox import Outbox
 from broker.pipeline.region_clock import RegionClock
 from fogwire.errors import LinkError, LinkRefusedError
-from fogwire.protocol.topics import DEFAULT_PREFIX
-from fogwire.transport.choose_link import link_to
-from fogwire.transport.link import Link, LinkOptions, Outgoing, TroubleKind
-from fogwire.transport.servers import MqttServer, Server
+from fogwire.transport.link import Outgoing
 
 STALL_S = 1.0
 """A longer gap in our own work, or in a server's answer, counts as an outage."""
@@ -28,50 +26,19 @@ _STEADY_S = 5.0
 """A link that is lost sooner than this does not reset the pause between tries."""
 
 
-class Connector:
-    """Opens the links of one transport, for every region."""
-
-    def __init__(
-        self,
-        link_for: Callable[[LinkOptions], Link],
-        topic_prefix: str = DEFAULT_PREFIX,
-        client_id: str | None = None,
-    ) -> None:
-        self.link_for = link_for
-        self.topic_prefix = topic_prefix
-        self._client_id = client_id
-        self.has_worked = False
-        """Until it has, a refusal means that the settings are wrong, and ends the service."""
-
-    @classmethod
-    def to(cls, server: Server) -> Self:
-        client_id = server.client_id if isinstance(server, MqttServer) else None
-        return cls(partial(link_to, server), server.topic_prefix, client_id)
-
-    def mqtt_session(self, journal_id: str, region: str) -> str:
-        if self._client_id is not None:
-            return f"{self._client_id.rstrip('*-')}-{region}"
-        # Each prefix has its own session, so what waits under an earlier one stays on the server.
-        prefix = "" if self.topic_prefix == DEFAULT_PREFIX else f"/{self.topic_prefix}"
-        # Every MQTT 3.1.1 server takes 23 letters and digits.
-        return (
-            "fog" + blake2b(f"{journal_id}/{region}{prefix}".encode(), digest_size=10).hexdigest()
-        )
-
-
 class RegionConnection:
     def __init__(
         self,
         connector: Connector,
-        options: Callable[[], Awaitable[LinkOptions]],
+        options: Callable[[], Awaitable[RegionLinkOptions]],
         inbox: Inbox,
         clock: RegionClock,
         log: Any,
     ) -> None:
-        """`terms` is awaited before each connection, and raises if the region is no longer ours."""
-        self.link: Link | None = None
+        """`options` is awaited before each connection, and raises if the region is not ours."""
+        self.link: RegionLink | None = None
         self.outbox = Outbox()
-        self.ready_link: Link | None = None
+        self.ready_link: RegionLink | None = None
         """The link whose opening has been recorded."""
         self.trouble: str | None = "it has not connected yet"
         """Why the transport cannot hear or answer, in words. None while it can."""
@@ -79,7 +46,7 @@ class RegionConnection:
         self.refused = 0
         """How many messages were given up, because the server would never take them."""
         self._connector = connector
-        self._terms = options
+        self._next_options = options
         self._inbox = inbox
         self._clock = clock
         self._log = log
@@ -115,7 +82,7 @@ class RegionConnection:
             # The server sends again what the last link left in the inbox, so there must be room.
             while self._inbox.full:
                 await asyncio.sleep(_FIRST_RETRY_S)
-            options = await self._terms()
+            options = await self._next_options()
             tried_at = self._clock.monotonic()
             try:
                 async with self._connector.link_for(options) as link:
@@ -137,7 +104,7 @@ class RegionConnection:
                 await asyncio.sleep(_REFUSED_RETRY_S if refused else retry_s)
                 retry_s = min(2 * retry_s, _LAST_RETRY_S)
 
-    async def _listen(self, link: Link) -> None:
+    async def _listen(self, link: RegionLink) -> None:
         self.link = link
         self.trouble = self.trouble_kind = None
         link.on_trouble = partial(self._follow_trouble, link)
@@ -160,7 +127,7 @@ class RegionConnection:
             self.outbox.lose_link()
             self._went_deaf(self._last_heard(link))
 
-    def _follow_trouble(self, link: Link) -> None:
+    def _follow_trouble(self, link: RegionLink) -> None:
         if link is not self.link:
             return
         if link.trouble is None:
@@ -171,8 +138,8 @@ class RegionConnection:
         self._went_deaf(self._clock.now() - (self._clock.monotonic() - link.trouble.since))
         self._log.error(f"{link.trouble.kind.replace('_', ' ')} requests", cause=self.trouble)
 
-    def _report_refusal(self, letter: Outgoing, cause: str) -> None:
-        address, payload = letter
+    def _report_refusal(self, message: Outgoing, cause: str) -> None:
+        address, payload = message
         self.refused += 1
         is_list = payload.startswith((b'{"type":"leases"', b'{"type":"sync"'))
         self._log.error(
@@ -183,7 +150,7 @@ class RegionConnection:
             cause=cause,
         )
 
-    async def _catch_up(self, link: Link) -> None:
+    async def _catch_up(self, link: RegionLink) -> None:
         with contextlib.suppress(LinkError):
             while await self._behind.wait():
                 as_of, last_heard, longest_s = self._clock.now(), self._last_heard(link), 0.0
@@ -198,7 +165,7 @@ class RegionConnection:
                 elif link.trouble is None:
                     self._inbox.put(CaughtUp(link, as_of))
 
-    def _last_heard(self, link: Link) -> float:
+    def _last_heard(self, link: RegionLink) -> float:
         return self._clock.now() - (self._clock.monotonic() - link.heard_at)
 
     def _went_deaf(self, since: float) -> None:

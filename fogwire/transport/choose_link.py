@@ -10,10 +10,6 @@ from fogwire.transport.servers import MqttServer, Server
 def link_to(server: Server, options: LinkOptions) -> Link:
     """A link that is not yet open. Only the client library that it needs is imported."""
     if isinstance(server, MqttServer):
-        if options.session is not None:
-            from fogwire.transport.mqtt.persistent_link import PersistentLink
-
-            return PersistentLink(server, options)
         from fogwire.transport.mqtt.link import MqttLink
 
         return MqttLink(server, options)

@@ -9,9 +9,9 @@ import logging
 import time
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import ClassVar, Literal, Self, TypeVar, get_args
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self, TypeVar
 
 from msgspec import Struct
 
@@ -19,28 +19,17 @@ from fogwire.errors import LinkError
 from fogwire.protocol.topics import Address, Transport
 
 MAX_UNCONFIRMED = 200_000
-"""Past this many messages that the server has not confirmed, the link counts as lost."""
+"""Past this many messages that the server has not confirmed, the link counts as lost. It is twice
+what a region lets wait, so only a client that never drains gets there."""
 
-# Past either of these, the link stops reading and the backlog stays on the server.
+# Past either of these, the link stops reading and the backlog stays on the server. They are a
+# fraction of a second of work, so the reader is never idle for want of messages.
 _MAX_UNREAD = 5_000
 _MAX_UNREAD_BYTES = 16 * 1024 * 1024
 
 _Result = TypeVar("_Result")
 
 Outgoing = tuple[Address, bytes]
-
-TroubleKind = Literal["connecting", "unreachable", "refused", "cannot_hear", "cannot_answer"]
-TROUBLE_KINDS: tuple[TroubleKind, ...] = get_args(TroubleKind)
-
-
-@dataclass(frozen=True)
-class Trouble:
-    """Why a link that is still open cannot do its work."""
-
-    kind: Literal["cannot_hear", "cannot_answer"]
-    cause: str
-    since: float
-    """When the link last worked, by `time.monotonic`."""
 
 
 class Delivery(Struct, frozen=True, gc=False):
@@ -61,10 +50,6 @@ class LinkOptions:
     subscriptions: Sequence[Address] = ()
     destinations: Sequence[Address] = ()
     """Kafka: the topics to make, or to check, before the first message is published."""
-    session: str | None = None
-    """Names a lasting listener: MQTT's persistent client id, and Kafka's group id."""
-    positions: Mapping[str, int] = field(default_factory=dict)
-    """Kafka: the next offset to read, by topic. Any other topic is read from its end."""
     will: Outgoing | None = None
     """MQTT: what the server publishes if the connection ends without a goodbye."""
 
@@ -79,13 +64,7 @@ class Link(ABC):
         self.published = 0
         self.confirmed = 0
         """The server holds this many of the published messages, counted from the first."""
-        self.first_positions: dict[str, int] = {}
-        """Kafka: where reading began, by topic."""
         self.failure: LinkError | None = None
-        self.trouble: Trouble | None = None
-        """The link keeps trying meanwhile, and clears this by itself."""
-        self.on_trouble: Callable[[], None] = lambda: None
-        """Called when `trouble` has changed."""
         self.on_refusal: Callable[[Outgoing, str], None] = _log_refusal
         """Given a message that the server will never take, and why. It counts as confirmed."""
         self.heard_at = time.monotonic()
@@ -94,6 +73,7 @@ class Link(ABC):
         self._unread_bytes = 0
         self._unsent: deque[Outgoing] = deque()
         self._changed = asyncio.Event()
+        self._tasks: list[asyncio.Task[None]] = []
 
     async def __aenter__(self) -> Self:
         try:
@@ -120,13 +100,13 @@ class Link(ABC):
         self._notify()
         return deliveries
 
-    def publish(self, letters: Sequence[Outgoing]) -> None:
+    def publish(self, messages: Sequence[Outgoing]) -> None:
         """Queue messages to be sent in order. A lost link drops them: see `confirmed`."""
-        self.published += len(letters)
+        self.published += len(messages)
         if self.published - self.confirmed > MAX_UNCONFIRMED:
             self._fail(LinkError(f"the server has not confirmed {MAX_UNCONFIRMED:,} messages"))
         if self.failure is None:
-            self._unsent.extend(letters)
+            self._unsent.extend(messages)
             self._send()
 
     async def drain(self, leaving: int = 0) -> None:
@@ -141,14 +121,6 @@ class Link(ABC):
     @abstractmethod
     def acknowledge(self, deliveries: Iterable[Delivery]) -> None:
         """Tell the server that these are dealt with. Acknowledge every delivery, in order."""
-
-    @abstractmethod
-    async def catch_up(self) -> float:
-        """Wait until `receive` has returned all that the server held when this was called.
-
-        Another task must receive and acknowledge meanwhile. The result is the longest that the
-        server took over one answer, in seconds.
-        """
 
     @abstractmethod
     async def _open(self) -> None: ...
@@ -167,10 +139,23 @@ class Link(ABC):
     def _full(self) -> bool:
         return len(self._unread) >= _MAX_UNREAD or self._unread_bytes >= _MAX_UNREAD_BYTES
 
-    def _set_trouble(self, trouble: Trouble | None) -> None:
-        before, self.trouble = self.trouble, trouble
-        if (before and before.cause) != (trouble and trouble.cause):
-            self.on_trouble()
+    def _explain(self, error: BaseException) -> LinkError:
+        return error if isinstance(error, LinkError) else LinkError(repr(error))
+
+    def _start(self, work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
+        """Run it until the link is closed. Its failure is the link's."""
+
+        def ended(task: "asyncio.Task[None]") -> None:
+            if not task.cancelled() and (error := task.exception()) is not None:
+                self._fail(self._explain(error))
+            self._notify()
+
+        self._tasks.append(task := asyncio.create_task(work))
+        task.add_done_callback(ended)
+        return task
+
+    def _report_refusal(self, message: Outgoing, cause: str) -> None:
+        self.on_refusal(message, cause)
 
     def _fail(self, error: LinkError) -> None:
         if self.failure is None:
@@ -198,5 +183,5 @@ class Link(ABC):
             task.cancel()
 
 
-def _log_refusal(letter: Outgoing, cause: str) -> None:
-    logging.getLogger("fogwire").error("gave up a message of %d bytes: %s", len(letter[1]), cause)
+def _log_refusal(message: Outgoing, cause: str) -> None:
+    logging.getLogger("fogwire").error("gave up a message of %d bytes: %s", len(message[1]), cause)

@@ -6,9 +6,11 @@ from fogwire.protocol.topics import Address
 from fogwire.transport.link import Outgoing
 
 _TRIES = 3
+"""A poor network can lose two links in a row over a harmless message."""
 _SMALL_BYTES = 1_024
 """No server refuses a message as small as this for its size."""
 _HELD_BACK_S = 10.0
+"""Long enough for renewals and heartbeats to pass before it costs another link."""
 
 
 class OversizeGuard:
@@ -21,7 +23,7 @@ class OversizeGuard:
 
     def link_lost(self, unconfirmed: list[Outgoing]) -> Outgoing | None:
         """Return the message that is held back from now on, if this loss has shown one."""
-        largest = max(unconfirmed, key=lambda letter: len(letter[1]), default=None)
+        largest = max(unconfirmed, key=lambda message: len(message[1]), default=None)
         if largest is None or len(largest[1]) <= _SMALL_BYTES:
             self._tries = 0
             return None
@@ -33,5 +35,7 @@ class OversizeGuard:
         self._held_until = time.monotonic() + _HELD_BACK_S
         return largest
 
-    def holds_back(self, letter: Outgoing) -> bool:
-        return self._suspect == (letter[0], len(letter[1])) and time.monotonic() < self._held_until
+    def holds_back(self, message: Outgoing) -> bool:
+        return (
+            self._suspect == (message[0], len(message[1])) and time.monotonic() < self._held_until
+        )

@@ -17,6 +17,7 @@ from fogwire.transport.servers import MQTT_PORTS, KafkaServer, MqttServer, Serve
 _FIRST_PAUSE_S = 0.1
 _LONGEST_PAUSE_S = 2.0
 _FLUSH_S = 2.0
+"""On exit, for a last release to reach the server. A server that is away must not hold it up."""
 
 _log = logging.getLogger("fogwire")
 
@@ -54,8 +55,8 @@ class ReconnectingLink:
     ) -> None:
         self.server = server
         self.link: Link | None = None
-        self._next_terms = options if callable(options) else lambda: options
-        self._suspects = OversizeGuard()
+        self._next_options = options if callable(options) else lambda: options
+        self._oversize = OversizeGuard()
         self._on_deliveries = on_deliveries
         self._on_connect = on_connect
         self.task: asyncio.Task[None]
@@ -89,18 +90,18 @@ class ReconnectingLink:
         if self.task.done():
             self.task.result()
 
-    def publish(self, letters: Sequence[Outgoing]) -> bool:
+    def publish(self, messages: Sequence[Outgoing]) -> bool:
         """Return whether there was a link to give them to."""
         if self.link is None:
             return False
-        self.link.publish([each for each in letters if not self._suspects.holds_back(each)])
+        self.link.publish([each for each in messages if not self._oversize.holds_back(each)])
         return True
 
     async def _stay_connected(self, opened: "asyncio.Future[None]") -> None:
         pause_s = _FIRST_PAUSE_S
         while True:
             try:
-                async with link_to(self.server, self._next_terms()) as self.link:
+                async with link_to(self.server, self._next_options()) as self.link:
                     if opened.done():
                         _log.info("connected to %s again", self.server)
                     else:
@@ -112,9 +113,9 @@ class ReconnectingLink:
                     raise
                 if self.link is not None:
                     _log.warning("%s; reconnecting", error)
-                    if letter := self._suspects.link_lost(self.link.in_flight()):
+                    if message := self._oversize.link_lost(self.link.in_flight()):
                         cause = f"{self.server} closes the connection over it: check its size limit"
-                        self.link.on_refusal(letter, cause)
+                        self.link.on_refusal(message, cause)
             finally:
                 self.link = None
             # At random, so that a server which restarts does not meet all its clients at once.

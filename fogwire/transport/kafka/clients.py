@@ -11,7 +11,9 @@ from fogwire.errors import LinkError, LinkRefusedError
 from fogwire.transport.servers import KafkaServer
 
 TIMEOUT_S = 15
+"""For one request. Creating topics on a busy cluster takes the longest."""
 _STOP_S = 1
+"""A client that can reach Kafka stops in milliseconds."""
 _LOGIN_ERRORS = (
     errors.AuthenticationFailedError,
     errors.AuthenticationMethodNotSupported,

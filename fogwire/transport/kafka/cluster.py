@@ -10,23 +10,20 @@ from typing import Any
 
 from aiokafka import TopicPartition, errors
 from aiokafka.conn import create_conn
-from aiokafka.protocol.admin import CreateTopicsRequest, DescribeConfigsRequest
-from aiokafka.protocol.commit import OffsetCommitRequest
-from aiokafka.protocol.coordination import FindCoordinatorRequest
+from aiokafka.protocol.admin import CreateTopicsRequest
 from aiokafka.protocol.offset import OffsetRequest
 
 from fogwire.errors import LinkError, LinkRefusedError
 from fogwire.protocol.topics import ANY, Address
-from fogwire.transport.kafka.clients import TIMEOUT_S, connection_options, explain
-from fogwire.transport.kafka.metadata import MetadataRequest, Topic, read_topics
+from fogwire.transport.kafka.clients import TIMEOUT_S, connection_options, denial, explain
+from fogwire.transport.kafka.metadata import MetadataRequest, Right, Topic, read_topics
 from fogwire.transport.servers import KafkaServer
 
 _HEAD_START_S = 0.25
 """How long one server has to answer before the next is tried beside it."""
 _AFTER_REFUSAL_S = 2.0
+"""Once one has refused our login, a silent one is unlikely to say otherwise."""
 _EARLIEST, _LATEST = -2, -1
-_TOPIC_RESOURCE = 2
-_GROUP = 0
 
 _Endpoint = tuple[str, int]
 
@@ -86,10 +83,10 @@ class Cluster:
         """None stands for every topic."""
         request = MetadataRequest(None if topics is None else list(topics))
         try:
-            answer = await self._ask(self._contact, request)
+            answer = await self.ask(request)
         except (OSError, errors.KafkaConnectionError):
             await self.log_in()
-            answer = await self._ask(self._contact, request)
+            answer = await self.ask(request)
         self._brokers = {node: (host, port) for node, host, port, _ in answer.brokers}
         self._controller = answer.controller_id
         described = read_topics(answer)
@@ -128,28 +125,17 @@ class Cluster:
         """`committed` stops short at the first transaction that is still open."""
         return await self._offsets(partitions, _LATEST, committed)
 
-    async def least_in_sync(self, topic: str) -> int | None:
-        """The topic's min.insync.replicas, if we may read it."""
-        if not self.topics[topic].allows("DescribeConfigs"):
-            return None
-        request = DescribeConfigsRequest([(_TOPIC_RESOURCE, topic, ["min.insync.replicas"])])
-        [(*_, entries)] = (await self._ask(self._contact, request)).resources
-        return int(entries[0][1]) if entries else None
+    def denied(self, right: Right, topics: Iterable[str]) -> str | None:
+        """Words for the first of the topics whose last description lacked this right."""
+        lacking = (topic for topic in topics if not self.topics[topic].allows(right))
+        return next((denial(self.server, right, topic) for topic in lacking), None)
 
-    async def commit(self, group: str, positions: Mapping[str, int]) -> None:
-        """Commit the offsets of first partitions, without joining the group."""
-        await self.log_in()
-        found = await self._ask(self._contact, FindCoordinatorRequest(group, _GROUP))
-        if found.error_code:
-            raise errors.for_code(found.error_code)(group)
-        offsets = [(topic, [(0, offset, "")]) for topic, offset in positions.items()]
-        request = OffsetCommitRequest(group, -1, "", -1, offsets)
-        for topic, [(_, code)] in (await self._ask((found.host, found.port), request)).topics:
-            if code:
-                raise errors.for_code(code)(topic)
+    async def ask(self, request: Any, endpoint: _Endpoint | None = None) -> Any:
+        """By default, the server that last let us in."""
+        return await (await self._connection(endpoint or self._contact)).send(request)
 
     async def ask_leader(self, partition: Any, request: Any) -> Any:
-        return await self._ask(self._leader(partition), request)
+        return await self.ask(request, self._leader(partition))
 
     def _leader(self, partition: Any) -> _Endpoint:
         known = self.topics[partition.topic].partitions.get(partition.partition)
@@ -169,7 +155,7 @@ class Cluster:
         offsets = {}
         for leader, topics in by_leader.items():
             try:
-                answer = await self._ask(leader, OffsetRequest(-1, committed, list(topics.items())))
+                answer = await self.ask(OffsetRequest(-1, committed, list(topics.items())), leader)
             except OSError as error:
                 lost = f"the leader of {min(topics)}, at {leader[0]}:{leader[1]}, does not answer"
                 raise ConnectionError(
@@ -201,7 +187,7 @@ class Cluster:
         # A replication factor of -1 leaves the choice to the cluster.
         new: list[Any] = [(topic, 1, -1, [], []) for topic in topics]
         controller = self._brokers.get(self._controller, self._contact)
-        answer = await self._ask(controller, CreateTopicsRequest(new, TIMEOUT_S * 1000, False))
+        answer = await self.ask(CreateTopicsRequest(new, TIMEOUT_S * 1000, False), controller)
         for topic, code, *detail in answer.topic_errors:
             error = errors.for_code(code)
             if error in (errors.NoError, errors.TopicAlreadyExistsError):
@@ -212,9 +198,6 @@ class Cluster:
                 f"{', '.join(topics[:8])}{' and the rest' if topics[8:] else ''} with one "
                 "partition each, and give this user the right to Read or Write them"
             )
-
-    async def _ask(self, endpoint: _Endpoint, request: Any) -> Any:
-        return await (await self._connection(endpoint)).send(request)
 
     async def _connection(self, endpoint: _Endpoint) -> Any:
         if (known := self._connections.get(endpoint)) is not None and known.connected():

@@ -1,9 +1,8 @@
 """Reading from Kafka. The reader assigns itself every partition, and joins no group."""
 
 import logging
-import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer
@@ -12,29 +11,28 @@ from fogwire.protocol.topics import ANY, Address
 from fogwire.transport.kafka.clients import stop
 from fogwire.transport.kafka.cluster import Cluster
 from fogwire.transport.kafka.unreadable_batches import UNREADABLE, salvage
-from fogwire.transport.link import Delivery, LinkOptions
+from fogwire.transport.link import Delivery
 
 _MAX_RECORDS = 2_000
+"""A few milliseconds of unpacking, after which other tasks get their turn."""
 _POLL_MS = 200
-_WARN_EVERY_S = 60
+"""A fetch returns as soon as there is a record, so this only paces an idle reader."""
 
 _log = logging.getLogger(__name__)
 
 
 class Reader:
     def __init__(
-        self, cluster: Cluster, options: LinkOptions, topics: Mapping[str, Address]
+        self, cluster: Cluster, subscriptions: Sequence[Address], topics: Mapping[str, Address]
     ) -> None:
         self.topics = topics
         self.next: dict[Any, int] = {}
         """The offset to read next, by partition."""
         self._cluster = cluster
-        self._terms = options
         self._names: dict[str, set[str]] = {}
-        for address in options.subscriptions:
+        for address in subscriptions:
             self._names.setdefault(cluster.server.topic(address), set()).add(address.name)
         self._looked_at = 0.0
-        self._warned_at: dict[tuple[str, str], float] = {}
         self._consumer = AIOKafkaConsumer(
             enable_auto_commit=False,
             auto_offset_reset="none",
@@ -43,12 +41,12 @@ class Reader:
             **cluster.client_options(),
         )
 
-    async def start(self) -> dict[str, int]:
-        """Take up a position in each topic. Return those of the first partitions."""
+    async def start(self, positions: Mapping[str, int]) -> dict[str, int]:
+        """Begin at these offsets, and in any other topic at its end. Return where it began."""
         partitions = self._cluster.partitions(self.topics)
         starts = await self._cluster.starts(partitions)
         for partition, end in (await self._cluster.ends(partitions, committed=True)).items():
-            offset = self._terms.positions.get(partition.topic, end)
+            offset = positions.get(partition.topic, end)
             if not starts[partition] <= offset <= end:
                 # Past the end, Kafka has lost records or the topic is new. To go back to its start
                 # could be to decide old requests again.
@@ -124,19 +122,5 @@ class Reader:
             name = (key or b"").decode()
         except UnicodeDecodeError:
             name = ""
-        if self._terms.session and (not name or name[0] in '"\0'):
-            self._warn_of_key(topic, key)
         wanted = not self._names[topic].isdisjoint((ANY, name))
         return Address(known.region, known.channel, name) if wanted else None
-
-    def _warn_of_key(self, topic: str, key: bytes | None) -> None:
-        if not key:
-            fault = "has no key, so its sender is unknown"
-        elif key.startswith(b'"'):
-            fault = "has a key in JSON quotes, which count as part of the sender's name"
-        else:
-            fault = "has a key that is not plain text, so its sender is unknown"
-        if time.monotonic() - self._warned_at.get((topic, fault), -math.inf) > _WARN_EVERY_S:
-            self._warned_at[topic, fault] = time.monotonic()
-            advice = "write the name of the gateway or node as the key, with a string serializer"
-            _log.warning("a record on %s %s: %s", topic, fault, advice)

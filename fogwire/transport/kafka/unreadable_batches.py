@@ -14,6 +14,7 @@ from fogwire.transport.kafka.cluster import Cluster
 UNREADABLE = (UnicodeDecodeError, errors.CorruptRecordException, errors.UnsupportedCodecError)
 
 _FETCH_BYTES = 1024 * 1024
+"""As much as the consumer fetches, so it covers the batch that the consumer failed on."""
 _READ_COMMITTED = 1
 _OFFSET_AND_LENGTH = struct.Struct(">qi")
 _BATCH_HEADER_BYTES = 61

@@ -21,7 +21,6 @@ _BATCH_BYTES = 128 * 1024
 _PLAIN, _GZIP = 0, 1
 _ORDINARY_BYTES = 2_048
 """A topic that refuses an answer of this size would refuse grants, and is itself at fault."""
-_RETRY_S = 1.0
 _REFUSALS = {
     errors.MessageSizeTooLargeError: "as too large: raise its max.message.bytes",
     errors.RecordListTooLargeError: "as too large: raise its segment.bytes",
@@ -31,14 +30,8 @@ _Record = tuple[bytes | None, Outgoing]
 
 
 class Writer:
-    def __init__(
-        self, cluster: Cluster, *, patient: bool, on_refusal: Callable[[Outgoing, str], None]
-    ) -> None:
-        """A `patient` writer keeps trying a topic that takes nothing. Any other raises."""
-        self.obstacles: dict[Any, str] = {}
-        """Why a patient writer is waiting, by partition."""
+    def __init__(self, cluster: Cluster, on_refusal: Callable[[Outgoing, str], None]) -> None:
         self._cluster = cluster
-        self._patient = patient
         self._on_refusal = on_refusal
         # Kept as first seen. Readers that are slow to find an added partition get until our next
         # connection.
@@ -63,10 +56,10 @@ class Writer:
         for topic in await self._cluster.prepare(addresses):
             self._partitions.setdefault(topic, len(self._cluster.topics[topic].partitions))
 
-    async def write(self, letters: Sequence[Outgoing]) -> None:
+    async def write(self, messages: Sequence[Outgoing]) -> None:
         """Return once Kafka holds all that it will ever take."""
         topic_of = self._cluster.server.topic
-        topics = {address: topic_of(address) for address in {address for address, _ in letters}}
+        topics = {address: topic_of(address) for address in {address for address, _ in messages}}
         if new := [address for address, topic in topics.items() if topic not in self._partitions]:
             await self.prepare(new)
         if self._producer is None:
@@ -76,9 +69,9 @@ class Writer:
         for address, topic in topics.items():
             key = address.name.encode() or None
             routes[address] = key, by_partition.setdefault(self._partition(topic, key), [])
-        for letter in letters:
-            key, records = routes[letter[0]]
-            records.append((key, letter))
+        for message in messages:
+            key, records = routes[message[0]]
+            records.append((key, message))
         # A batch that follows a refused one would be out of sequence, so each partition has one
         # on its way at a time.
         sending = [asyncio.ensure_future(self._send_all(*each)) for each in by_partition.items()]
@@ -100,24 +93,24 @@ class Writer:
             try:
                 await self._send(partition, batch)
             except errors.TopicAuthorizationFailedError:
-                await self._wait(partition, denial(server, "Write", partition.topic))
+                await self._meet_obstacle(partition, denial(server, "Write", partition.topic))
                 continue
             except errors.UnknownError:
                 # Also aiokafka's name for INVALID_RECORD, as a compacted topic gives for no key.
                 advice = "check that its cleanup.policy is delete, and Kafka's log"
-                await self._wait(partition, f"the topic {partition.topic} takes nothing: {advice}")
+                cause = f"the topic {partition.topic} takes nothing: {advice}"
+                await self._meet_obstacle(partition, cause)
                 continue
             except tuple(_REFUSALS) as error:
                 if count > 1:
                     most = count // 2
                     continue
-                address, payload = letter = records[sent][1]
+                address, payload = message = records[sent][1]
                 cause = f"the Kafka topic {partition.topic} refuses it {_REFUSALS[type(error)]}"
                 if address.channel == "decisions" and len(payload) <= _ORDINARY_BYTES:
-                    await self._wait(partition, f"an answer cannot be sent: {cause}")
+                    await self._meet_obstacle(partition, f"an answer cannot be sent: {cause}")
                     continue
-                self._on_refusal(letter, cause)
-            self.obstacles.pop(partition, None)
+                self._on_refusal(message, cause)
             sent += count
             most += count
 
@@ -136,11 +129,9 @@ class Writer:
             numbering.increment_sequence_number(partition, -spent)
             raise
 
-    async def _wait(self, partition: Any, cause: str) -> None:
-        if not self._patient:
-            raise LinkRefusedError(cause)
-        self.obstacles[partition] = cause
-        await asyncio.sleep(_RETRY_S)
+    async def _meet_obstacle(self, partition: Any, cause: str) -> None:
+        """The partition takes nothing. If this returns, the batch is tried again."""
+        raise LinkRefusedError(cause)
 
 
 @lru_cache(maxsize=4096)

@@ -15,7 +15,9 @@ from fogwire.transport.servers import MqttServer
 _MOST_SUSPECTS = 100
 """What ended a connection is among the first that it left unconfirmed."""
 _REMEMBERED_S = 60.0
+"""Finding a refused message costs seconds, and a person may have raised the limit in a minute."""
 _MOST_REMEMBERED = 1_000
+"""Clients choose the topics of their answers, so these need a bound."""
 _NOT_SENT = 0
 """In place of a packet id."""
 
@@ -32,8 +34,8 @@ class SendWindow:
         self.session: PahoSession | None = None
         """Nothing is sent while there is none."""
         self.unsent = unsent
-        self.marks: deque[Outgoing] = deque()
-        """These go first, and are not counted."""
+        self.uncounted: deque[Outgoing] = deque()
+        """The link's own messages. They go first, and `confirmed` leaves them out."""
         self.confirmed = 0
         self.in_flight: deque[tuple[int, Outgoing | None]] = deque()
         self.spell = lru_cache(maxsize=4096)(lambda address: spell_topic(server.topic(address)))
@@ -49,48 +51,48 @@ class SendWindow:
     def send(self) -> None:
         session, unsent, in_flight, server = self.session, self.unsent, self.in_flight, self._server
         width = 1 if self.confirmed < self._one_by_one_until else server.max_in_flight
-        while session and (unsent or self.marks) and len(in_flight) < width:
+        while session and (unsent or self.uncounted) and len(in_flight) < width:
             if server.max_rate and not self._take_turn(server.max_rate):
                 break
-            if self.marks:
-                address, payload = self.marks.popleft()
+            if self.uncounted:
+                address, payload = self.uncounted.popleft()
                 in_flight.append((session.publish(self.spell(address), payload), None))
                 continue
-            address, payload = letter = unsent.popleft()
-            if (self._refused or server.max_message_bytes) and (cause := self._objection(letter)):
-                self._on_refusal(letter, cause)
-                in_flight.append((_NOT_SENT, letter))
+            address, payload = message = unsent.popleft()
+            if (self._refused or server.max_message_bytes) and (cause := self._objection(message)):
+                self._on_refusal(message, cause)
+                in_flight.append((_NOT_SENT, message))
                 self.confirm([])
             else:
-                in_flight.append((session.publish(self.spell(address), payload), letter))
+                in_flight.append((session.publish(self.spell(address), payload), message))
 
     def confirm(self, packet_ids: list[int]) -> None:
         early, in_flight = self._confirmed_early, self.in_flight
         early.update(packet_ids)
         while in_flight and in_flight[0][0] in early:
-            packet_id, letter = in_flight.popleft()
+            packet_id, message = in_flight.popleft()
             if packet_id != _NOT_SENT:
                 early.remove(packet_id)
-            self.confirmed += letter is not None
+            self.confirmed += message is not None
 
     def stop(self) -> None:
         """Put back what is in flight. With the next session, it goes one message at a time."""
         self.session = None
-        letters = [letter for _, letter in self.in_flight if letter is not None]
-        self.unsent.extendleft(reversed(letters))
-        suspects = min(len(letters), _MOST_SUSPECTS)
+        messages = [message for _, message in self.in_flight if message is not None]
+        self.unsent.extendleft(reversed(messages))
+        suspects = min(len(messages), _MOST_SUSPECTS)
         self._one_by_one_until = max(self._one_by_one_until, self.confirmed + suspects)
         self.in_flight.clear()
         self._confirmed_early = {_NOT_SENT}
 
-    def refuse(self, letter: Outgoing, cause: str) -> None:
+    def refuse(self, message: Outgoing, cause: str) -> None:
         """For a while, give up any message on its topic that is as large, without trying it."""
         if len(self._refused) >= _MOST_REMEMBERED:
             self._refused.clear()
-        self._refused[letter[0]] = len(letter[1]), time.monotonic() + _REMEMBERED_S, cause
+        self._refused[message[0]] = len(message[1]), time.monotonic() + _REMEMBERED_S, cause
 
-    def _objection(self, letter: Outgoing) -> str | None:
-        address, payload = letter
+    def _objection(self, message: Outgoing) -> str | None:
+        address, payload = message
         if (most := self._server.max_message_bytes) and len(payload) > most:
             return f"FOGBROKER_MQTT_MAX_MESSAGE_BYTES is {most}"
         if address in self._refused:

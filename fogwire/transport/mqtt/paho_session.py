@@ -22,9 +22,12 @@ from fogwire.transport.mqtt import packets
 from fogwire.transport.mqtt.packets import Message
 from fogwire.transport.servers import MqttServer
 
-_TIMEOUT_S = 10
+TIMEOUT_S = 10
+"""For a CONNACK or a SUBACK. It allows for a TLS handshake over a poor mobile link."""
 _READ_BYTES = 128 * 1024
+"""About a thousand requests, so one read never holds the event loop for long."""
 _JOINED_BYTES = 32 * 1024
+"""paho copies the rest of a packet after each short write, so a joined one is kept small."""
 _PACKET_IDS = range(2, 65_536)
 """paho takes 1 for the one SUBSCRIBE."""
 
@@ -39,7 +42,7 @@ class PahoSession:
         *,
         on_read: Callable[[list[Message], list[int]], None],
         on_lost: Callable[[BaseException], None],
-        lasting: bool = False,
+        persistent: bool = False,
         will: Outgoing | None = None,
     ) -> None:
         """`on_read` gets the messages and the confirmed packet ids of each read of the socket."""
@@ -52,10 +55,10 @@ class PahoSession:
             transport="tcp" if server.websocket_path is None else "websockets",
             websocket_path=server.websocket_path,
             identifier=client_id,
-            clean_session=not lasting,
+            clean_session=not persistent,
             will=will and aiomqtt.Will(server.topic(will[0]), will[1], qos=1),
             keepalive=server.keepalive_s,
-            timeout=_TIMEOUT_S,
+            timeout=TIMEOUT_S,
         )
         self.pings = 0
         self.pongs = 0

@@ -8,10 +8,11 @@ from functools import partial
 
 from broker.journal.database import JournalUnavailableError
 from broker.journal.sqlite import SqliteDatabase
+from broker.links.region_link import RegionLink, Trouble
 from broker.planning.planner import Planner
 from broker.planning.plans import build_quick_plan
 from fogwire.errors import LinkError
-from fogwire.transport.link import Delivery, Link, Trouble
+from fogwire.transport.link import Delivery
 from tests.broker.allocator.harness import START
 
 _BUILT = {}
@@ -154,7 +155,7 @@ class Server:
         return [d for d in self.log if d.receipt >= terms.positions.get(d.address.kafka_topic, 0)]
 
 
-class FlakyLink(Link):
+class FlakyLink(RegionLink):
     def __init__(self, server, process, terms):
         super().__init__(terms)
         self.transport = server.transport

@@ -6,6 +6,8 @@ from signal import SIGSTOP
 
 import pytest
 
+from broker.links.connector import region_link_to
+from broker.links.region_link import RegionLinkOptions
 from fogwire import Gateway
 from fogwire.errors import LinkError
 from fogwire.protocol.topics import ANY, Address
@@ -94,13 +96,13 @@ def test_a_renewal_in_flight_at_a_kill_is_honoured(server, serve, config, raw_cl
 
 async def test_catching_up_reads_what_was_kept_and_what_has_queued_since(server, region):
     mqtt, channels = MqttServer.from_url(server.url, {}), ("requests", "status")
-    options = LinkOptions(
+    options = RegionLinkOptions(
         subscriptions=[Address(region, each, ANY) for each in channels], session=region
     )
-    async with link_to(mqtt, options):
+    async with region_link_to(mqtt, options):
         pass
-    letters = [(Address(region, channels[n > 900], "g"), b"%d" % n) for n in range(6_000)]
-    await send(mqtt, letters)
+    messages = [(Address(region, channels[n > 900], "g"), b"%d" % n) for n in range(6_000)]
+    await send(mqtt, messages)
     taken = set()
 
     async def keep_taking(link):
@@ -117,9 +119,9 @@ async def test_catching_up_reads_what_was_kept_and_what_has_queued_since(server,
         taking.cancel()
         return len(taken)
 
-    async with link_to(mqtt, options) as link:
+    async with region_link_to(mqtt, options) as link:
         assert await catch_up(link) == 6_000
-        await send(mqtt, [(letters[0][0], b"later %d" % n) for n in range(3_000)])
+        await send(mqtt, [(messages[0][0], b"later %d" % n) for n in range(3_000)])
         assert await catch_up(link) == 9_000
 
 

@@ -1,15 +1,11 @@
 import asyncio
-import gc
 import os
 import socket
 import subprocess
-import uuid
-from signal import SIGKILL, SIGSTOP
 
 import pytest
-from aiokafka import AIOKafkaProducer, TopicPartition
+from aiokafka import AIOKafkaProducer
 from aiokafka.admin import NewPartitions, NewTopic
-from aiokafka.errors import GroupCoordinatorNotAvailableError
 
 from fogwire.errors import LinkError, LinkRefusedError
 from fogwire.protocol.topics import ANY, Address
@@ -19,18 +15,12 @@ from fogwire.transport.link import LinkOptions
 from fogwire.transport.servers import KafkaServer
 from tests.fogwire.transport.test_links import take
 from tests.servers.machine import program
-from tests.servers.waiting import eventually_async
 
 
-@pytest.fixture
-def requests():
-    return Address(uuid.uuid4().hex, "requests", ANY)
-
-
-def listen(address, subscription, session=None, **variables):
+def listen(address, subscription, **variables):
     environ = {f"FOGBROKER_KAFKA_{name}": str(value) for name, value in variables.items()}
     server = KafkaServer.from_address(address, environ)
-    return link_to(server, LinkOptions(subscriptions=[subscription], session=session))
+    return link_to(server, LinkOptions(subscriptions=[subscription]))
 
 
 def kcat(kafka, address, lines, *flags):
@@ -76,21 +66,6 @@ async def test_an_aborted_transaction_is_not_read(kafka, requests):
         async with producer.transaction():
             await producer.send_and_wait(requests.kafka_topic, b"committed", b"g")
         assert [d.payload for d in await take(link, 1)] == [b"committed"]
-        await link.catch_up()
-
-
-async def test_lag_tools_see_what_is_acknowledged(kafka, admin, requests):
-    async def committed():
-        try:
-            offsets = await admin.list_consumer_group_offsets(requests.region)
-        except GroupCoordinatorNotAvailableError:
-            return False
-        return offsets.get(TopicPartition(requests.kafka_topic, 0), [None])[0] == 3
-
-    async with listen(kafka.address, requests, session=requests.region) as link:
-        kcat(kafka, requests, b"g:1\ng:2\ng:3\n")
-        await take(link, 3)
-        await eventually_async(committed)
 
 
 async def test_a_request_topic_with_several_partitions_is_refused(kafka, admin, requests):
@@ -136,15 +111,6 @@ async def test_an_untrusted_certificate_is_refused(kafka, requests, authority):
         await round_trip(kafka.tls_address, requests, TLS="true", CA_FILE=authority.ca_file)
 
 
-async def test_a_position_past_the_end_does_not_replay_the_topic(kafka, requests):
-    async with listen(kafka.address, requests):
-        kcat(kafka, requests, b"g:decided long ago\n")
-    options = LinkOptions(subscriptions=[requests], positions={requests.kafka_topic: 1000})
-    async with link_to(KafkaServer.from_address(kafka.address, {}), options) as link:
-        kcat(kafka, requests, b"g:new\n")
-        assert [d.payload for d in await take(link, 1)] == [b"new"]
-
-
 @pytest.mark.parametrize("codec", ["none", "zstd"])
 async def test_a_header_name_that_is_not_utf8_costs_no_record(kafka, requests, codec):
     async with listen(kafka.address, requests) as link:
@@ -152,21 +118,6 @@ async def test_a_header_name_that_is_not_utf8_costs_no_record(kafka, requests, c
         flags = ["-H", b"\xff=1", "-z", codec, "-X", "linger.ms=200"]
         kcat(kafka, requests, b"".join(b"g:%s\n" % line for line in lines), *flags)
         assert [d.payload for d in await take(link, 20)] == lines
-        await link.catch_up()
-
-
-async def test_salvage_passes_over_an_aborted_transaction(kafka, requests):
-    options = {"bootstrap_servers": kafka.address, "transactional_id": requests.region}
-    async with listen(kafka.address, requests), AIOKafkaProducer(**options) as producer:
-        await producer.begin_transaction()
-        await producer.send_and_wait(requests.kafka_topic, b"aborted", b"g")
-        kcat(kafka, requests, b"g:bad header\n", "-H", b"\xff=1")
-        await producer.abort_transaction()
-        async with producer.transaction():
-            await producer.send_and_wait(requests.kafka_topic, b"committed", b"g")
-    options = LinkOptions(subscriptions=[requests], positions={requests.kafka_topic: 0})
-    async with link_to(KafkaServer.from_address(kafka.address, {}), options) as link:
-        assert [d.payload for d in await take(link, 2)] == [b"bad header", b"committed"]
 
 
 async def test_a_message_that_is_too_large_is_given_up_alone(kafka, admin, requests):
@@ -175,32 +126,13 @@ async def test_a_message_that_is_too_large_is_given_up_alone(kafka, admin, reque
     sender, refused = Address(requests.region, "requests", "g"), []
     fitting = [b"%d" % number * 1000 for number in range(40)]
     async with listen(kafka.address, requests) as link:
-        link.on_refusal = lambda letter, cause: refused.append((len(letter[1]), cause))
+        link.on_refusal = lambda message, cause: refused.append((len(message[1]), cause))
         payloads = [*fitting[:25], b"x" * 30_000, *fitting[25:], os.urandom(2_000_000), b"last"]
         link.publish([(sender, payload) for payload in payloads])
         await link.drain()
         assert [d.payload for d in await take(link, 41)] == [*fitting, b"last"]
     assert [size for size, _ in refused] == [30_000, 2_000_000]
     assert all("max.message.bytes" in cause for _, cause in refused)
-
-
-@pytest.mark.parametrize(
-    ("channel", "setting", "value"),
-    [("decisions", "max.message.bytes", "100"), ("cloud", "cleanup.policy", "compact")],
-)
-async def test_a_topic_that_takes_nothing_is_trouble_until_it_does(
-    kafka, admin, requests, channel, setting, value
-):
-    to = Address(requests.region, channel, "g" if channel == "decisions" else "")
-    await admin.create_topics([NewTopic(to.kafka_topic, 1, 1, topic_configs={setting: value})])
-    async with listen(kafka.address, to, session=requests.region) as link:
-        link.publish([(to, b"x" * 300)])
-        trouble = await eventually_async(lambda: link.trouble)
-        assert (trouble.kind, link.confirmed) == ("cannot_answer", 0)
-        assert setting in trouble.cause
-        kafka.configure_topic(to.kafka_topic, {})
-        assert [d.payload for d in await take(link, 1)] == [b"x" * 300]
-        await eventually_async(lambda: link.trouble is None)
 
 
 async def test_a_reader_follows_added_partitions(kafka, admin, requests):
@@ -218,53 +150,3 @@ async def test_a_silent_bootstrap_server_holds_nothing_up(kafka, requests):
         async with asyncio.timeout(TIMEOUT_S - 1):
             address = f"127.0.0.1:{silent.getsockname()[1]},{kafka.address}"
             assert await round_trip(address, requests)
-
-
-async def test_a_key_that_names_no_one_is_explained_once(kafka, requests, caplog):
-    async with listen(kafka.address, requests, session=requests.region) as link:
-        kcat(kafka, requests, b':1\n"g":2\n\0\0\0\0\1g:3\n"h":4\n', "-Z")
-        await take(link, 4)
-    said = [r.getMessage() for r in caplog.records if "string serializer" in r.getMessage()]
-    assert len(said) == 3
-    for fault in ("has no key", "in JSON quotes", "not plain text"):
-        assert any(fault in line and requests.kafka_topic in line for line in said)
-
-
-@pytest.mark.parametrize("turns", [0, 1, 2, 3, 5, 8])
-async def test_closing_at_any_moment_leaves_no_task_and_logs_no_traceback(
-    kafka, requests, caplog, turns
-):
-    before = asyncio.all_tasks()
-    async with listen(kafka.address, requests, session=requests.region) as link:
-        link.publish([(Address(requests.region, "requests", "g"), b"x")] * 10)
-        if turns % 2:
-            await take(link, 1)
-        for _ in range(turns):
-            await asyncio.sleep(0)
-    await eventually_async(lambda: asyncio.all_tasks() <= before, timeout_s=5)
-    del link
-    gc.collect()
-    assert [r.getMessage() for r in caplog.records if r.exc_info or r.name == "asyncio"] == []
-
-
-@pytest.mark.soak
-@pytest.mark.parametrize("fault", [SIGSTOP, SIGKILL], ids=["frozen", "killed"])
-async def test_closing_while_kafka_is_away_leaves_no_task_and_logs_no_traceback(
-    kafka, requests, caplog, fault
-):
-    before, letter = asyncio.all_tasks(), (Address(requests.region, "requests", "g"), b"x")
-    try:
-        async with listen(kafka.address, requests, session=requests.region) as link:
-            link.publish([letter])
-            await take(link, 1)
-            kafka.signal(fault)
-            link.publish([letter])
-            with pytest.raises(LinkError):
-                await link.drain()
-        await eventually_async(lambda: asyncio.all_tasks() <= before, timeout_s=5)
-    finally:
-        kafka.kill()
-        kafka.start()
-    del link
-    gc.collect()
-    assert [r.getMessage() for r in caplog.records if r.exc_info or r.name == "asyncio"] == []

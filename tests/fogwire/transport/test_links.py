@@ -1,7 +1,6 @@
 """The contract of a link, over real Mosquitto and real Kafka."""
 
 import asyncio
-import uuid
 
 import pytest
 
@@ -11,18 +10,6 @@ from fogwire.transport.choose_link import link_to
 from fogwire.transport.link import LinkOptions
 from fogwire.transport.servers import KafkaServer, MqttServer
 from tests.servers.machine import free_port
-
-
-@pytest.fixture(params=["mqtt", "kafka"])
-def server(request):
-    if request.param == "mqtt":
-        return MqttServer.from_url(request.getfixturevalue("mosquitto").url, {})
-    return KafkaServer.from_address(request.getfixturevalue("kafka").address, {})
-
-
-@pytest.fixture
-def region():
-    return uuid.uuid4().hex
 
 
 async def take(link, count, *, acknowledge=True):
@@ -36,11 +23,11 @@ async def take(link, count, *, acknowledge=True):
     return taken
 
 
-async def send(server, letters):
+async def send(server, messages):
     async with link_to(server, LinkOptions()) as link:
-        link.publish(letters)
+        link.publish(messages)
         await link.drain()
-        assert link.confirmed == link.published == len(letters)
+        assert link.confirmed == link.published == len(messages)
 
 
 async def test_each_channel_carries_its_address_and_bytes(server, region):
@@ -51,10 +38,10 @@ async def test_each_channel_carries_its_address_and_bytes(server, region):
         Address(region, "status", "edge-1"),
         Address(region, "cloud"),
     ]
-    letters = [(address, b"\xff\x00" + address.channel.encode()) for address in addresses]
+    messages = [(address, b"\xff\x00" + address.channel.encode()) for address in addresses]
     async with link_to(server, LinkOptions(subscriptions=addresses)) as link:
-        await send(server, letters)
-        assert {(d.address, d.payload) for d in await take(link, 5)} == set(letters)
+        await send(server, messages)
+        assert {(d.address, d.payload) for d in await take(link, 5)} == set(messages)
 
 
 async def test_a_named_subscription_hears_no_one_else(server, region):
@@ -67,7 +54,7 @@ async def test_a_named_subscription_hears_no_one_else(server, region):
 async def test_a_new_listener_hears_nothing_from_before_it(server, region):
     address = Address(region, "requests", "g")
     await send(server, [(address, b"old")])
-    async with link_to(server, LinkOptions(subscriptions=[address], session=region)) as link:
+    async with link_to(server, LinkOptions(subscriptions=[address])) as link:
         await send(server, [(address, b"new")])
         assert [d.payload for d in await take(link, 1)] == [b"new"]
 
@@ -82,38 +69,6 @@ async def test_order_holds_past_the_wrap_of_packet_ids(server, region):
             take(link, len(payloads)), send(server, [(address, p) for p in payloads])
         )
     assert [d.payload for d in taken] == payloads
-
-
-async def test_a_successor_gets_what_was_not_acknowledged(server, region):
-    address = Address(region, "requests", "g")
-    async with link_to(server, LinkOptions(subscriptions=[address], session=region)) as link:
-        await send(server, [(address, b"done"), (address, b"held")])
-        done, _ = await take(link, 2, acknowledge=False)
-        link.acknowledge([done])
-    await send(server, [(address, b"meanwhile")])
-    positions = {address.kafka_topic: done.receipt + 1}
-    options = LinkOptions(subscriptions=[address], session=region, positions=positions)
-    async with link_to(server, options) as link:
-        assert [d.payload for d in await take(link, 2)] == [b"held", b"meanwhile"]
-
-
-async def test_catching_up_reads_the_whole_backlog(server, region):
-    address = Address(region, "requests", "g")
-    async with link_to(server, LinkOptions(subscriptions=[address], session=region)) as link:
-        positions = link.first_positions
-    await send(server, [(address, b"x")] * 20_000)
-    taken = []
-
-    async def keep_taking(link):
-        while True:
-            taken.extend(await take(link, 1))
-
-    options = LinkOptions(subscriptions=[address], session=region, positions=positions)
-    async with link_to(server, options) as link, asyncio.TaskGroup() as tasks:
-        taking = tasks.create_task(keep_taking(link))
-        await link.catch_up()
-        assert len(taken) == 20_000
-        taking.cancel()
 
 
 async def test_a_list_of_thousands_of_leases_arrives_whole(server, region):

@@ -6,7 +6,7 @@ import pytest
 
 from fogwire import Gateway, Node
 from fogwire.errors import LinkError, LinkRefusedError
-from fogwire.protocol.topics import ANY, Address
+from fogwire.protocol.topics import Address
 from fogwire.transport.choose_link import link_to
 from fogwire.transport.link import LinkOptions
 from fogwire.transport.servers import MqttServer
@@ -66,22 +66,12 @@ async def test_eight_levels_leave_five_for_the_prefix(private):
 async def test_a_message_over_the_stated_size_is_never_sent(private):
     aedes, refused = private(Aedes(message_bytes=2048)), []
     async with link_to(settings(aedes, MQTT_MAX_MESSAGE_BYTES=2048), LISTENING) as link:
-        link.on_refusal = lambda letter, cause: refused.append((len(letter[1]), cause))
+        link.on_refusal = lambda message, cause: refused.append((len(message[1]), cause))
         link.publish([(ADDRESS, b"x" * size) for size in (2049, 2048, 2049)])
         await link.drain()
         assert [len(d.payload) for d in await take(link, 1)] == [2048]
     assert refused == [(2049, "FOGBROKER_MQTT_MAX_MESSAGE_BYTES is 2048")] * 2
     assert aedes.broken_limits() == []
-
-
-async def test_each_connection_of_a_region_begins_with_the_client_id(private):
-    aedes = private(Aedes(client_ids="^site-1-"))
-    options = LinkOptions(subscriptions=[Address("plant", "requests", ANY)], session="site-1-plant")
-    server = settings(aedes, MQTT_CLIENT_ID="site-1-*")
-    async with link_to(server, options) as link, link_to(server, LinkOptions()) as other:
-        await link.catch_up()
-        await exchange(server)
-        assert (other.failure, aedes.broken_limits()) == (None, [])
 
 
 @pytest.mark.soak

@@ -91,18 +91,6 @@ async def test_the_will_is_published_only_without_a_goodbye(private):
             assert [d.payload for d in await take(listener, 1)] == [b"vanished"]
 
 
-async def test_catching_up_works_through_a_small_window(private):
-    server = MqttServer.from_url(private(Mosquitto(tuned=False)).url, {})
-    options = LinkOptions(subscriptions=[ADDRESS], session="small-window")
-    async with link_to(server, options):
-        pass
-    await send(server, [(ADDRESS, b"x")] * 200)
-    async with link_to(server, options) as link:
-        taking = asyncio.create_task(take(link, 200))
-        await link.catch_up()
-        assert taking.done()
-
-
 async def test_a_killed_server_wakes_whoever_waits(private):
     mosquitto = private(Mosquitto())
     async with link_to(MqttServer.from_url(mosquitto.url, {}), LISTENING) as link:
@@ -121,17 +109,6 @@ async def test_the_send_queue_is_bounded_while_the_server_is_away(private):
         mosquitto.signal(SIGCONT)
         with pytest.raises(LinkError, match="has not confirmed 200,000"):
             await link.drain()
-
-
-async def test_a_lasting_link_hears_confirmations_past_a_backlog_that_it_has_not_read(private):
-    server = MqttServer.from_url(private(Mosquitto()).url, {})
-    async with link_to(server, LinkOptions(subscriptions=[ADDRESS], session="flooded")) as link:
-        await send(server, [(ADDRESS, b"x" * 100)] * 12_000)
-        link.publish([(Address("mqtt-link", "decisions", "g"), b"answer")])
-        async with asyncio.timeout(5):
-            await link.drain()
-        assert link.confirmed == 1
-        assert len(await take(link, 12_000)) == 12_000
 
 
 @pytest.mark.parametrize("read_bytes", [1, 7])

@@ -2,9 +2,9 @@ import asyncio
 
 import pytest
 
+from broker.links.connector import region_link_to
+from broker.links.region_link import RegionLinkOptions
 from fogwire.errors import LinkError, LinkRefusedError
-from fogwire.transport.choose_link import link_to
-from fogwire.transport.link import LinkOptions
 from fogwire.transport.servers import MqttServer
 from tests.fogwire.transport.test_links import send, take
 from tests.fogwire.transport.test_mqtt_link import ADDRESS, round_trip
@@ -19,7 +19,9 @@ async def test_a_backlog_of_every_size_arrives_in_order(private, authority, secu
     server = MqttServer.from_url(mosquitto.websocket_url, variables)
     payloads = [b"x" * size for size in (0, 125, 65_536)]
     payloads += [b"%d" % number for number in range(2_000)]
-    async with link_to(server, LinkOptions(subscriptions=[ADDRESS], session="sockets")) as link:
+    async with region_link_to(
+        server, RegionLinkOptions(subscriptions=[ADDRESS], session="sockets")
+    ) as link:
         await send(server, [(ADDRESS, payload) for payload in payloads])
         assert [d.payload for d in await take(link, len(payloads))] == payloads
 

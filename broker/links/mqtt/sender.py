@@ -1,18 +1,19 @@
-"""The connection on which a lasting link publishes, and what happens when the server ends it.
+"""The connection on which a region publishes, and what happens when the server ends it.
 
 MQTT 3.1.1 cannot refuse one message, so a server that will not take it closes the connection, or
 never confirms it. The sender then connects again, and sends what was in flight one at a time. A
-message is given up when it fails alone three times, while a mark sent between the tries passes.
+message is given up when it fails alone three times, while a marker sent between the tries passes.
 """
 
 import asyncio
 from collections.abc import Callable
 from typing import Any
 
+from broker.links.mqtt import queue_markers
 from fogwire.errors import LinkError, LinkRefusedError
 from fogwire.protocol.topics import Address, name_advice
 from fogwire.transport.link import Outgoing
-from fogwire.transport.mqtt import error_messages, marks
+from fogwire.transport.mqtt import error_messages
 from fogwire.transport.mqtt.flow_control import SendWindow
 from fogwire.transport.mqtt.packets import Message
 from fogwire.transport.mqtt.paho_session import PahoSession
@@ -39,7 +40,7 @@ class Sender:
         """Why it has no connection that works, once a try at one has failed."""
         self._server = server
         self._client_id = client_id
-        self._trial = Address(region, "decisions", marks.NAME)
+        self._trial = Address(region, "decisions", queue_markers.NAME)
         self._window = window
         self._on_confirmed = on_confirmed
         self._ended: asyncio.Future[BaseException]
@@ -103,7 +104,7 @@ class Sender:
             except LinkError as error:
                 self.cause = str(error)
                 continue
-            if await self._passes_a_mark(session):
+            if await self._passes_a_marker(session):
                 self.cause = None
                 return session
             topics = self._server.topic(Address(self._trial.region, "decisions", "+"))
@@ -112,10 +113,10 @@ class Sender:
                 "give the service the right to write there"
             )
 
-    async def _passes_a_mark(self, session: PahoSession) -> bool:
+    async def _passes_a_marker(self, session: PahoSession) -> bool:
         passed: asyncio.Future[Any] = asyncio.Future()
         self._passed = passed
-        [(address, payload)] = marks.Marks().next([self._trial])
+        [(address, payload)] = queue_markers.QueueMarkers().next([self._trial])
         session.publish(self._window.spell(address), payload)
         await asyncio.wait(
             [passed, self._ended], timeout=_CONFIRM_S, return_when=asyncio.FIRST_COMPLETED
@@ -129,9 +130,9 @@ class Sender:
         elif confirmed and not self._passed.done():
             self._passed.set_result(None)
 
-    def _refusal(self, letter: Outgoing) -> str:
+    def _refusal(self, message: Outgoing) -> str:
         return (
-            f"the MQTT server at {self._server} does not take a message of {len(letter[1])} bytes "
-            f"on {self._server.topic(letter[0])}: check its limit on a message's size, and its "
-            f"access list{name_advice(letter[0])}"
+            f"the MQTT server at {self._server} does not take a message of {len(message[1])} bytes "
+            f"on {self._server.topic(message[0])}: check its limit on a message's size, and its "
+            f"access list{name_advice(message[0])}"
         )

@@ -10,69 +10,147 @@ import dataclasses
 import logging
 import math
 import time
-from collections.abc import Coroutine
+from collections import deque
+from collections.abc import Iterable
 from hashlib import blake2b
-from typing import Any
 
+from broker.links.mqtt.queue_markers import QueueMarkers, marker_address
+from broker.links.mqtt.sender import Sender
+from broker.links.region_link import RegionLink, RegionLinkOptions, Trouble
 from fogwire.errors import LinkError
 from fogwire.protocol.topics import Address
-from fogwire.transport.link import LinkOptions, Trouble
+from fogwire.transport.link import LinkOptions
 from fogwire.transport.mqtt.link import MqttLink
-from fogwire.transport.mqtt.marks import mark_address
 from fogwire.transport.mqtt.packets import Message
 from fogwire.transport.mqtt.paho_session import PahoSession
-from fogwire.transport.mqtt.sender import Sender
 from fogwire.transport.servers import MqttServer
 
 _ECHO_S = 2.0
+"""A server that denies in silence is told from a slow one only by waiting."""
 _TRY_AGAIN_S = 60.0
+"""Each try may cost a connection, and a person must change the access list first."""
 _CROWDED, _REDELIVERY_S = 1_000, 1.5
 """When two subscriptions overfill its window, NATS sends the excess only after its `ack_wait`."""
 _LULL_S, _LULL_MESSAGES, _LONGEST_RESUMING_S = 0.25, 100, 5.0
-_MARK_GAP_S = 0.1
-_MARK_AGAIN_S = 1.0
-_MARKS_OF_RATE = 0.1
-"""The share of a limited rate that marks may take."""
+"""A backlog streams at thousands a second. A region as busy as that never sees a lull."""
+_MARKER_GAP_S = 0.1
+"""Leases that fall due within this time share one marker."""
+_MARKER_AGAIN_S = 1.0
+_MARKERS_OF_RATE = 0.1
+"""The share of a limited rate that markers may take."""
 
 # Time without news is counted in ticks, not measured, so that our own pause is not the server's.
+# A server gets three markers, or seven ticks to answer a ping, before it is given up. A late
+# confirmation gets one tick more than the sender allows it before connecting again.
 _TICK_S = 1.0
 _PING_AFTER = 2
 _LOST_AFTER = 9
-_MARK_EVERY = 3
+_MARKER_EVERY = 3
 _DEAF_AFTER = 10
 _MUTE_AFTER = 5
 
 _log = logging.getLogger("fogwire")
 
 
-class PersistentLink(MqttLink):
+def short_client_id(text: str) -> str:
+    """Every MQTT 3.1.1 server takes 23 letters and digits."""
+    return "fog" + blake2b(text.encode(), digest_size=10).hexdigest()
+
+
+class _MarkingLink(MqttLink):
     def __init__(self, server: MqttServer, options: LinkOptions) -> None:
+        super().__init__(server, options)
+        self._markers = QueueMarkers()
+
+    async def echoes(self, timeout_s: float) -> list[Address]:
+        """Those of its subscriptions on which the link hears what it publishes."""
+        addresses = self.options.subscriptions
+        self._send_markers(addresses)
+        number = self._markers.sent
+        # In steps, so that a pause of our own does not use the time up.
+        for _ in range(round(timeout_s / 0.1)):
+            with contextlib.suppress(LinkError, TimeoutError):
+                async with asyncio.timeout(0.1):
+                    await self._until(lambda: not self._markers.missing(addresses, number))
+        return [each for each in addresses if not self._markers.missing([each], number)]
+
+    def _send_markers(self, addresses: Iterable[Address]) -> None:
+        """They replace any that have not left yet, since a later marker says as much."""
+        self._window.uncounted = deque(self._markers.next(addresses))
+        self._send()
+
+    def _is_for_user(self, address: Address, payload: bytes, retained: bool) -> bool:
+        if super()._is_for_user(address, payload, retained):
+            return True
+        self._markers.hear(address, payload)
+        return False
+
+
+class PersistentLink(_MarkingLink, RegionLink):
+    options: RegionLinkOptions
+    _subscribe_timeout_s = math.inf
+
+    def __init__(self, server: MqttServer, options: RegionLinkOptions) -> None:
         super().__init__(server, options)
         region = options.subscriptions[0].region
         self._sender = Sender(server, self._id("out"), region, self._window, self._on_confirmed)
         self._marked: list[Address] | None = None
-        """Where marks are known to come back. None until that has been tried."""
-        self._next_mark_at = 0.0
+        """Where markers are known to come back. None until that has been tried."""
+        self._next_marker_at = 0.0
         self._has_resumed = False
+        self._messages = 0
+        self._most_unacknowledged = 1
         self._crowded_at = -math.inf
 
     async def catch_up(self) -> float:
         await self._until(lambda: self._has_resumed and self._marked is not None)
-        longest_s = await super().catch_up()
-        await asyncio.sleep(self._next_mark_at - time.monotonic())
-        marked, number = self._marked or [], self._marks.sent + 1
-        while missing := self._marks.missing(marked, number):
-            # Again and again, since a server whose queue is full drops a mark.
-            self._send_marks(missing)
+        longest_s = await self._empty_the_window()
+        await asyncio.sleep(self._next_marker_at - time.monotonic())
+        marked, number = self._marked or [], self._markers.sent + 1
+        while missing := self._markers.missing(marked, number):
+            # Again and again, since a server whose queue is full drops a marker.
+            self._send_markers(missing)
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_MARK_AGAIN_S):
-                    await self._until(lambda: not self._marks.missing(marked, number))
+                async with asyncio.timeout(_MARKER_AGAIN_S):
+                    await self._until(lambda: not self._markers.missing(marked, number))
         await asyncio.sleep(self._crowded_at + _REDELIVERY_S - time.monotonic())
         rate = self._server.max_rate
-        gap_s = len(marked) / (rate * _MARKS_OF_RATE) if rate else 0
-        self._next_mark_at = time.monotonic() + max(gap_s, _MARK_GAP_S)
+        gap_s = len(marked) / (rate * _MARKERS_OF_RATE) if rate else 0
+        self._next_marker_at = time.monotonic() + max(gap_s, _MARKER_GAP_S)
         await self._settle()
         return longest_s
+
+    async def _empty_the_window(self) -> float:
+        # The server keeps only so many messages in flight, and queues the rest. Mosquitto refills
+        # that window before it answers a ping, so if it sends less than it has been seen to keep
+        # in flight, its queue is empty. Other servers need markers as well.
+        longest_s = 0.0
+        while True:
+            await self._settle()
+            acknowledged, asked_at = self._acknowledged, time.monotonic()
+            await self._round_trip()
+            longest_s = max(longest_s, time.monotonic() - asked_at)
+            if self._delivered - acknowledged < self._most_unacknowledged:
+                await self._settle()
+                return longest_s
+
+    async def _settle(self) -> None:
+        delivered = self._delivered
+        await self._until(lambda: self._acknowledged >= delivered)
+
+    async def _round_trip(self) -> None:
+        self._session.ping()
+        ping = self._session.pings
+        await self._until(lambda: self._session.pongs >= ping)
+
+    def _new_session(self) -> PahoSession:
+        return PahoSession(
+            self._server,
+            self.options.session,
+            on_read=self._on_read,
+            on_lost=self._on_lost,
+            persistent=True,
+        )
 
     async def _open(self) -> None:
         # The listener first: its loss is what tells a former owner not to connect again.
@@ -80,12 +158,15 @@ class PersistentLink(MqttLink):
         await self._listen()
         self._window.session = await self._sender.connect()
         self._start(self._sender.keep_sending())
-        for work in (self._try_marks(), self._let_session_resume(), self._watch_for_trouble()):
+        for work in (self._try_markers(), self._let_session_resume(), self._watch_for_trouble()):
             self._start(work)
 
     def _on_read(self, messages: list[Message], confirmed: list[int]) -> None:
         super()._on_read(messages, confirmed)
-        if self._delivered - self._acknowledged >= _CROWDED:
+        self._messages += len(messages)
+        unacknowledged = self._delivered - self._acknowledged
+        self._most_unacknowledged = max(self._most_unacknowledged, unacknowledged)
+        if unacknowledged >= _CROWDED:
             self._crowded_at = self.heard_at
 
     def _sessions(self) -> list[PahoSession]:
@@ -94,26 +175,16 @@ class PersistentLink(MqttLink):
     def _id(self, role: str) -> str:
         if self._server.client_id:
             return f"{self.options.session}:{role}"
-        # Every MQTT 3.1.1 server takes 23 letters and digits.
-        text = f"{self.options.session}{'' if role == 'out' else role}"
-        return "fog" + blake2b(text.encode(), digest_size=10).hexdigest()
+        return short_client_id(f"{self.options.session}{'' if role == 'out' else role}")
 
-    def _start(self, work: Coroutine[Any, Any, None]) -> None:
-        def ended(task: "asyncio.Task[None]") -> None:
-            if not task.cancelled() and (error := task.exception()) is not None:
-                self._fail(error if isinstance(error, LinkError) else LinkError(repr(error)))
-
-        self._tasks.append(asyncio.create_task(work))
-        self._tasks[-1].add_done_callback(ended)
-
-    async def _try_marks(self) -> None:
+    async def _try_markers(self) -> None:
         """On a connection of its own, which has no backlog, and which the server may close."""
-        wanted = [mark_address(address) for address in self.options.subscriptions]
+        wanted = [marker_address(address) for address in self.options.subscriptions]
         server = dataclasses.replace(self._server, client_id=self._id("check"))
         while self._marked != wanted:
             heard: list[Address] = []
             with contextlib.suppress(LinkError):
-                async with MqttLink(server, LinkOptions(subscriptions=wanted)) as link:
+                async with _MarkingLink(server, LinkOptions(subscriptions=wanted)) as link:
                     heard = await link.echoes(_ECHO_S)
             if self._marked is None and heard != wanted and self.failure is None:
                 _log.warning(
@@ -126,7 +197,7 @@ class PersistentLink(MqttLink):
             await asyncio.sleep(_TRY_AGAIN_S)
 
     async def _let_session_resume(self) -> None:
-        """At first, a mark can overtake what was kept for the session while no one listened.
+        """At first, a marker can overtake what was kept for the session while no one listened.
 
         NATS sends some of that only after its `ack_wait`, and Aedes streams it beside what is new.
         """
@@ -160,8 +231,8 @@ class PersistentLink(MqttLink):
             deaf = 0 if heard or not self._marked else deaf + 1
             idle = window.confirmed == self.published and window.session is not None
             mute = 0 if idle or window.confirmed != confirmed else mute + 1
-            if self._marked and deaf and deaf % _MARK_EVERY == 0:
-                self._send_marks(self._marked[:1])
+            if self._marked and deaf and deaf % _MARKER_EVERY == 0:
+                self._send_markers(self._marked[:1])
             self._set_trouble(self._trouble(deaf, mute))
 
     def _trouble(self, deaf_s: int, mute_s: int) -> Trouble | None:

@@ -5,27 +5,25 @@ from collections import deque
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, Literal
 
-from fogwire.transport.kafka.clients import denial
+from aiokafka.protocol.admin import DescribeConfigsRequest
+
+from broker.links.region_link import Trouble
 from fogwire.transport.kafka.cluster import Cluster
-from fogwire.transport.kafka.metadata import Right
-from fogwire.transport.link import Trouble
 
 _OPEN_TOO_LONG_S = 3.0
 """A transaction that ends sooner only delays what is behind it, and no lease expires meanwhile."""
 _MOST_NOTES = 100
+"""One is taken each second while a transaction is open, and only the first few matter."""
+_TOPIC_RESOURCE = 2
 
 _Kind = Literal["cannot_hear", "cannot_answer"]
 
 
 def missing_right(cluster: Cluster, heard: Iterable[str], written: Iterable[str]) -> Trouble | None:
-    needs: list[tuple[_Kind, Right, Iterable[str]]] = [
-        ("cannot_hear", "Read", heard),
-        ("cannot_answer", "Write", written),
-    ]
-    for kind, right, topics in needs:
-        for topic in topics:
-            if not cluster.topics[topic].allows(right):
-                return Trouble(kind, denial(cluster.server, right, topic), time.monotonic())
+    if cause := cluster.denied("Read", heard):
+        return Trouble("cannot_hear", cause, time.monotonic())
+    if cause := cluster.denied("Write", written):
+        return Trouble("cannot_answer", cause, time.monotonic())
     return None
 
 
@@ -43,7 +41,7 @@ async def too_few_replicas(
 ) -> Trouble | None:
     """No one can write to such a topic, so no holder can renew."""
     for topic, in_sync in fewest_in_sync(cluster, [*heard, *written]).items():
-        if in_sync < (least := await cluster.least_in_sync(topic) or 0):
+        if in_sync < (least := await _least_in_sync(cluster, topic)):
             cause = (
                 f"the Kafka topic {topic} takes no messages: {in_sync} of its replicas are in "
                 f"sync, and its min.insync.replicas is {least}"
@@ -51,6 +49,15 @@ async def too_few_replicas(
             kind: _Kind = "cannot_hear" if topic in heard else "cannot_answer"
             return Trouble(kind, cause, time.monotonic())
     return None
+
+
+async def _least_in_sync(cluster: Cluster, topic: str) -> int:
+    """The topic's min.insync.replicas, or 0 if we may not read it."""
+    if not cluster.topics[topic].allows("DescribeConfigs"):
+        return 0
+    request = DescribeConfigsRequest([(_TOPIC_RESOURCE, topic, ["min.insync.replicas"])])
+    [(*_, entries)] = (await cluster.ask(request)).resources
+    return int(entries[0][1]) if entries else 0
 
 
 class Transactions:

@@ -1,0 +1,1 @@
+"""A region's link over Kafka."""

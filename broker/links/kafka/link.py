@@ -1,0 +1,133 @@
+"""A region's link over Kafka. What would end a client's link, it waits out as `trouble`."""
+
+import asyncio
+import dataclasses
+import time
+from collections.abc import Iterable
+from typing import Any
+
+from aiokafka.errors import TopicAuthorizationFailedError
+
+from broker.links.kafka import health
+from broker.links.kafka.former_prefix import refuse_to_strand_requests
+from broker.links.kafka.key_warnings import KeyCheckingReader
+from broker.links.kafka.lag import report_positions
+from broker.links.kafka.patient_writer import PatientWriter
+from broker.links.region_link import RegionLink, RegionLinkOptions, Trouble
+from fogwire.errors import LinkError
+from fogwire.transport.kafka.link import PROBE_EVERY_S, KafkaLink
+from fogwire.transport.kafka.reading import Reader
+from fogwire.transport.link import Delivery
+from fogwire.transport.servers import KafkaServer
+
+_SLOW_WRITE_S = 5
+"""Longer than a partition takes to find its next leader."""
+
+
+class KafkaRegionLink(KafkaLink, RegionLink):
+    options: RegionLinkOptions
+    _reader: Reader
+    _writer: PatientWriter
+
+    def __init__(self, server: KafkaServer, options: RegionLinkOptions) -> None:
+        super().__init__(server, options)
+        self._writer = PatientWriter(self._cluster, self._report_refusal)
+        self._transactions = health.Transactions(self._heard)
+        self._topic_trouble: Trouble | None = None
+        """What the topics' last description showed."""
+        self._acknowledged: dict[str, int] = {}
+
+    def acknowledge(self, deliveries: Iterable[Delivery]) -> None:
+        latest = {delivery.address.channel: delivery for delivery in deliveries}
+        for delivery in latest.values():
+            self._acknowledged[self._server.topic(delivery.address)] = delivery.receipt + 1
+
+    async def catch_up(self) -> float:
+        reader, asked_at = self._reader, time.monotonic()
+        # The very end: what an open transaction hides is still to be read.
+        asking = self._patiently(lambda: self._cluster.ends(list(reader.next), committed=False))
+        try:
+            ends = await self._unless_lost(asking)
+        except LinkError as error:
+            self._fail(error)
+            raise
+        took_s = time.monotonic() - asked_at
+        await self._until(lambda: reader.has_reached(ends))
+        unread = self._unread
+        await self._until(lambda: not unread or self._unread is not unread)
+        return took_s
+
+    async def _start_clients(self) -> None:
+        options = self.options
+        await refuse_to_strand_requests(self._cluster, options.positions, self._heard)
+        if options.destinations and self._may_write():
+            await self._writer.start()
+        self._reader = KeyCheckingReader(self._cluster, options.subscriptions, self._heard)
+        self.first_positions = await self._patiently(lambda: self._reader.start(options.positions))
+        self._acknowledged.update(self.first_positions)
+        self._start(report_positions(self._server, options.session, self._acknowledged))
+        self._review()
+
+    def _may_write(self) -> bool:
+        return self._topic_trouble is None
+
+    async def _fetch(self, reader: Reader) -> list[Delivery]:
+        try:
+            deliveries = await super()._fetch(reader)
+        except TopicAuthorizationFailedError:
+            await asyncio.sleep(PROBE_EVERY_S)
+            return []
+        if self.trouble is not None and deliveries:
+            # What has waited behind the trouble must not be turned away for it.
+            if self._topic_trouble is not None and self._topic_trouble.kind == "cannot_hear":
+                await self._patiently(self._describe)
+            self._review()
+        return deliveries
+
+    async def _probe(self) -> dict[Any, int]:
+        if self.trouble is not None:
+            await self._describe()
+        ends = await super()._probe()
+        self._transactions.note(ends, await self._cluster.ends(ends, committed=True))
+        self._review()
+        return ends
+
+    def _give_up_writing(self) -> None:
+        """Only if the cause is unknown, since a new link cures no known one."""
+        lacking = health.fewest_in_sync(self._cluster, self._writer.topics)
+        if not (self._topic_trouble or self._writer.obstacles or lacking):
+            super()._give_up_writing()
+
+    async def _check_topics(self) -> None:
+        topics = self._cluster, self._heard, self._writer.topics
+        found = health.missing_right(*topics) or await health.too_few_replicas(*topics)
+        # It may have begun just after the description before.
+        since = self._described_at or time.monotonic()
+        self._topic_trouble = found and dataclasses.replace(found, since=since)
+        self._notify()
+
+    def _failed_to_ask(self, error: Exception, waited_s: float) -> LinkError:
+        # A new leader that lacks replicas gives no offsets, and does not say why.
+        known = self._topic_trouble
+        failure = LinkError(known.cause) if known else self._explain(error)
+        if waited_s > PROBE_EVERY_S:
+            self._set_trouble(Trouble("cannot_hear", str(failure), self.heard_at))
+        return failure
+
+    def _review(self) -> None:
+        held = self._transactions.trouble(self._reader.next)
+        self._set_trouble(self._topic_trouble or held or self._slow_write())
+
+    def _slow_write(self) -> Trouble | None:
+        since = self._writing_since
+        if since is None:
+            return None
+        for cause in self._writer.obstacles.values():
+            return Trouble("cannot_answer", cause, since)
+        if time.monotonic() - since < _SLOW_WRITE_S:
+            return None
+        cause = f"Kafka at {self._server} has confirmed no message for {_SLOW_WRITE_S} s"
+        for topic in health.fewest_in_sync(self._cluster, self._writer.topics):
+            cause += f": {topic} lacks replicas, so check its min.insync.replicas"
+            break
+        return Trouble("cannot_answer", cause, since)

@@ -1,0 +1,3 @@
+from tests.fogwire.transport.fixtures import region, requests, server
+
+__all__ = ["region", "requests", "server"]
