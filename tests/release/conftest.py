@@ -2,8 +2,6 @@ import pytest
 
 from tests.release.versions import PINNED
 
-assert PINNED, "no release is pinned"
-
 
 @pytest.fixture(scope="module", params=PINNED, ids=lambda folder: folder.name)
 def release(request):

@@ -20,7 +20,7 @@ from fogcli.main import app
 from fogwire import messages
 
 # Users are handed these, and cannot make one: their constructors take types that are not exported.
-_MADE_BY_THE_PACKAGE = {"fogwire.Lease", "policy.Stock"}
+_MADE_BY_THE_PACKAGE = {"fogwire.BlockingLease", "fogwire.Lease", "policy.Stock"}
 # These hold objects of types that are not exported, for the package's own use.
 _INTERNAL = {"policy.Demand.envelope", "policy.Stock.shelf"}
 _PROTOCOLS = {"__aenter__", "__aexit__", "__enter__", "__exit__", "__bool__", "__len__", "__iter__"}
@@ -173,6 +173,10 @@ def _type(info, we_send):
             return _fields(info, we_send)
         case msgspec.inspect.ListType():
             return {"list of": _type(info.item_type, we_send)}
+        case msgspec.inspect.DictType():
+            return {"table of": _type(info.value_type, we_send)}
+        case msgspec.inspect.LiteralType():
+            return {"one of": {"(includes)": list(info.values)}}
         case msgspec.inspect.UnionType():
             return {name: of for each in info.types for name, of in _type(each, we_send).items()}
     limits = {name: getattr(info, name, None) for name in ("ge", "le", "min_length", "max_length")}

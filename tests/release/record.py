@@ -1,8 +1,8 @@
 """Pin a release: `python -m tests.release.record COMMIT` writes tests/release/pinned/COMMIT/.
 
-Everything in that folder comes from running the commit's own code, and the tests take up each such
-folder. First add the release's new configuration keys to inputs/every-key.toml. It needs Mosquitto,
-PostgreSQL and pg_dump.
+Everything in that folder comes from running the commit's own code, and the tests take it up once
+the commit is in `released.RELEASES`. First add the release's new keys to inputs/every-key.toml and
+inputs/node-every-key.toml. It needs Mosquitto, PostgreSQL and pg_dump.
 
 A folder is never recorded again to make a test pass: a failure means that a promise was broken.
 """
@@ -20,13 +20,15 @@ import time
 import tomllib
 from contextlib import closing
 from datetime import UTC, datetime
+from itertools import product
 from pathlib import Path
 from signal import SIGCONT, SIGSTOP
 
 import psycopg
 
-from tests.release import journals, released, runs, surface
-from tests.release.versions import version_at
+from tests.release import agents, journals, open_region, released, runs, surface
+from tests.release.compare import broken
+from tests.release.versions import PINNED, version_at
 from tests.release.wire import Wire
 from tests.servers.machine import CHECKOUT, program, run
 from tests.servers.mosquitto import Mosquitto
@@ -35,9 +37,11 @@ from tests.servers.waiting import eventually
 
 _HERE = Path(__file__).parent
 _SEED = 7
-_JOURNAL_DATE = datetime(2024, 1, 15, 9, tzinfo=UTC)
+_JOURNAL_DATE = datetime(2024, 1, 31, 23, 55, tzinfo=UTC)
 """The service's clock is set back to this. A journal is then years old on the day that it is
 recorded, and a test that passes on that day has nothing left to expire."""
+_OUTAGE_S = 600
+"""Between the journal's two services. The month ends meanwhile, with leases live."""
 
 # What each example lacks for the other policy, the length of its run, and its requests' mean hold.
 _EXAMPLES = {
@@ -65,42 +69,60 @@ def main():
 
 def record_surface(version, pinned, scratch):
     inputs = pinned / "inputs"
-    _require_every_key(version, inputs / "every-key.toml", scratch)
+    _require_every_key(version, inputs, scratch)
     parts = surface.declared(version) | surface.observed(version, inputs, scratch)
     parts["topics"], parts["chart"] = surface.topics(version), surface.chart(version)
     parts["configuration"] = surface.configuration(version, inputs)
+    parts["agent"] = agents.surface(version, inputs)
     _write_json(pinned / "surface.json", parts)
 
 
-def _require_every_key(version, config, scratch):
-    """The release lists a table's keys when it meets one that is like none of them."""
-    regions = list(tomllib.loads(config.read_text())["regions"].values())
-    tables = {
-        "regions.plant": regions,
-        "regions.plant.demand": [region.get("demand", {}) for region in regions],
-        "regions.plant.nodes.edge-1": [n for r in regions for n in r.get("nodes", {}).values()],
-    }
-    for table, uses in tables.items():
-        probe = scratch / "probe.toml"
-        probe.write_text(config.read_text().replace(f"[{table}]\n", f"[{table}]\n000 = 0\n"))
-        refusal = subprocess.run([*version.command, "check", probe], capture_output=True, text=True)
-        known = re.search("the keys here are (.*)", refusal.stderr)
+def _require_every_key(version, inputs, scratch):
+    def require(command, file, table, uses):
+        """The release lists a table's keys when it meets one that is like none of them."""
+        probe, heading = scratch / "probe.toml", f"[{table}]\n" if table else ""
+        probe.write_text(file.read_text().replace(heading, f"{heading}000 = 0\n", 1))
+        refusal = subprocess.run([*command, probe], capture_output=True, text=True)
+        known = re.search("the keys (?:here )?are (.*)", refusal.stderr)
         assert known, refusal.stderr
         unused = set(known[1].split(", ")).difference(*uses)
-        assert not unused, f"add {sorted(unused)} to {config.name}, under [{table}]"
+        assert not unused, f"add {sorted(unused)} to {file.name}, under [{table}]"
+
+    def tables(parents, key):
+        found = (each for parent in parents for each in parent.get(key, {}).values())
+        return [each for each in found if isinstance(each, dict)]
+
+    shutil.copy(inputs / "fleet.csv", scratch)
+    config, check = inputs / "every-key.toml", (*version.command, "check")
+    regions = tables([tomllib.loads(config.read_text())], "regions")
+    nodes = tables(regions, "nodes")
+    require(check, config, "regions.plant", regions)
+    require(check, config, "regions.plant.demand", [each.get("demand", {}) for each in regions])
+    require(check, config, "regions.quay.billing", [each.get("billing", {}) for each in regions])
+    require(check, config, "regions.plant.nodes.edge-1", nodes)
+    require(check, config, "regions.quay.nodes.edge-1.vmis.a", tables(nodes, "vmis"))
+
+    config, check = inputs / "node-every-key.toml", (*version.agent, "--check")
+    nodes = [tomllib.loads(file.read_text()) for file in inputs.glob("node-*.toml")]
+    require(check, config, "", nodes)
+    require(check, config, "vmis.a", tables(nodes, "vmis"))
 
 
 def record_journals(version, pinned, scratch):
-    config, folder = pinned / "inputs/journal.toml", pinned / "journals"
+    inputs, folder = pinned / "inputs", pinned / "journals"
+    config = inputs / "journal.toml"
     folder.mkdir()
 
     def describe(kind, state, first_answers):
         repeats = [request for request, _ in first_answers]
-        before = journals.read_books(version, state)
-        served = journals.serve_from(version, config, state, repeats)
+        before = journals.read_books(version, inputs, state)
+        served = journals.serve_from(version, inputs, state, repeats)
         for (request, first), again in zip(first_answers, served["answers"], strict=True):
             assert first is None or again == first, f"{request} got {first}, and then {again}"
         assert served["sent unasked"]["fog/plant/decisions/unheard"], "nothing was left unsent"
+        assert before["demand"]["deadlines_ms"], "nothing was learnt"
+        assert before["bill --json"]["status"] == "final"
+        assert before["bill --json"] == served["trade"]["bill --json"]
         _write_json(folder / f"{kind}.json", {"repeats": repeats, "unserved": before, **served})
 
     path = scratch / "written.db"
@@ -135,9 +157,12 @@ def _write_journal(version, config, state, query, scratch):
     Return the requests to repeat, each with its first answer if a repeat must get just that.
     """
     offset_s = _JOURNAL_DATE.timestamp() - time.time()
-    set_back = f"import time; now = time.time; time.time = lambda: now() + {offset_s}"
-    command = (*version.python, "-c", f"{set_back}; from fogcli.main import main; main()")
     asked = []
+
+    def serve(config, later_s):
+        set_back = f"import time; now = time.time; time.time = lambda: now() + {offset_s + later_s}"
+        command = (*version.python, "-c", f"{set_back}; from fogcli.main import main; main()")
+        return released.service(config, command=command, mqtt=mosquitto.url, state=state)
 
     def allocate(region, gateway, request_id, expect, *, lasts=True, **fields):
         request = (region, gateway, {"request_id": request_id, "deadline_ms": 1, **fields})
@@ -160,12 +185,18 @@ def _write_journal(version, config, state, query, scratch):
     ttl = '[regions.yard]\nlease_ttl = "200ms"\n'
     hasty.write_text(config.read_text().replace("[regions.yard]\n", ttl))
     with Mosquitto() as mosquitto, Wire(mosquitto) as wire:
-        options = {"command": command, "mqtt": mosquitto.url, "state": state}
-        with released.service(hasty, **options) as service:
+        with serve(hasty, 0) as service:
+            open_region.announce(wire, service)
+            open_region.teach(wire, service)
+            slowed = allocate("dock", "acme-1", "slows", "granted", lasts=False, deadline_ms=5)
+            allocate("dock", "crane", "cheapest", "granted", deadline_ms=5, prefer="price")
             allocate("yard", "crane", "expires", "granted", lasts=False, deadline_ms=0.1)
             revoked("yard", "crane", "expired")
             assert service.stop() == 0
-        with released.service(config, **options) as service:
+        with serve(config, _OUTAGE_S) as service:
+            allocate("dock", "acme-2", "next-month", "granted", deadline_ms=5)
+            open_region.slow_and_cordon(wire, slowed)
+
             lease = allocate("yard", "crane", "loses-node", "granted", lasts=False, deadline_ms=0.1)
             tell(lease, "yard", type="down")
             revoked("yard", "crane", "node_down")
@@ -215,13 +246,33 @@ def record_runs(version, pinned, scratch):
     folder, examples = pinned / "runs", version.checkout / "examples"
     folder.mkdir()
     shutil.copy(examples / "reference-fleet.csv", folder)
-    for example, policy, deadlines in runs.RUNS:
+    for example, policy, deadlines in product(_EXAMPLES, ("window", "steady"), ("hard", "soft")):
         text = _under_policy((examples / f"{example}.toml").read_text(), example, policy, deadlines)
         (folder / f"{example}-{policy}-{deadlines}.toml").write_text(text)
+        if example == "factory":
+            text = re.sub(r"(?m)^objective = .*\n", "", text)
+            text = re.sub(r"(?m)^policy = .*", r'\g<0>\nobjective = "qoe"', text)
+            (folder / f"{example}-{policy}-{deadlines}-qoe.toml").write_text(text)
     for example in _EXAMPLES:
         _draw_requests(version, example, folder / f"{example}-requests.csv", scratch)
-    for each in runs.RUNS:
-        runs.decide(version, folder, *each, folder / f"{'-'.join(each)}.csv")
+    for config in sorted(folder.glob("*.toml")):
+        decisions = config.with_suffix(".csv")
+        runs.decide(version, config, decisions)
+        if _is_pinned_already(decisions):
+            config.unlink()
+            decisions.unlink()
+    for example in _EXAMPLES:
+        if not any(folder.glob(f"{example}-*.toml")):
+            (folder / f"{example}-requests.csv").unlink()
+    if not any("reference-fleet.csv" in each.read_text() for each in folder.glob("*.toml")):
+        (folder / "reference-fleet.csv").unlink()
+
+
+def _is_pinned_already(decisions):
+    """A run that decides as it did in an earlier release would only be tested twice."""
+    earlier = (path for release in PINNED for path in release.glob(f"runs/{decisions.name}"))
+    made = runs.read_decisions(decisions)
+    return any(not any(broken(runs.read_decisions(path), made)) for path in earlier)
 
 
 def _under_policy(text, example, policy, deadlines):

@@ -20,7 +20,9 @@ from tests.servers.machine import (
 )
 from tests.servers.service import FOGBROKER, Service
 
-COMMIT = "7607d4c"
+RELEASES = {"0.1.0": "7607d4c", "0.2.0": "6fd80a6"}
+"""Each version's commit, oldest first."""
+COMMIT = RELEASES["0.1.0"]
 
 
 def checkout(commit: str = COMMIT) -> Path:

@@ -1,14 +1,10 @@
-"""Putting pinned requests to an example's region, under one of the four policies."""
+"""Putting pinned requests to an example's region. A run is named for its file: EXAMPLE-*.toml."""
 
 import csv
-from itertools import product
-
-RUNS = list(product(("factory", "paper"), ("window", "steady"), ("hard", "soft")))
 
 
-def decide(version, pinned, example, policy, deadlines, output):
-    config = pinned / f"{example}-{policy}-{deadlines}.toml"
-    requests = pinned / f"{example}-requests.csv"
+def decide(version, config, output):
+    requests = config.with_name(f"{config.name.partition('-')[0]}-requests.csv")
     version.call("simulate", config, "--trace", requests, "--decisions", output)
 
 

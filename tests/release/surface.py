@@ -6,7 +6,8 @@ from pathlib import Path
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.release.versions import read_json
+from tests.release import open_region
+from tests.release.versions import has_open_fleets, read_json
 from tests.release.wire import Wire
 from tests.servers.machine import run
 from tests.servers.mosquitto import Mosquitto
@@ -91,6 +92,12 @@ def observed(version, inputs, folder):
         stuck = wire.ask("plant", "robot", {"request_id": "stuck", "deadline_ms": 1})
         keep(version.spawn, "evict", *to, "--node", stuck["node"], stuck["lease_id"])
         keep(version.spawn, "release", *to, printed["ask"]["lease_id"])
+        if has_open_fleets(inputs):
+            open_region.announce(wire, service)
+            wire.ask("dock", "acme-1", {"request_id": "by-the-hour", "deadline_ms": 20})
+            for command in ("drain", "undrain"):
+                keep(version.spawn, command, "box-2", "--region", "dock", "--mqtt", mosquitto.url)
+            keep(version.call, "nodes", "--http", service.http)
         keep(version.call, "status", "--http", service.http)
         found = {
             "routes": {route: service.get(route)[0] for route in _ROUTES},

@@ -29,14 +29,14 @@ def state(release, kind, request, tmp_path):
     return journals.restore_postgres(release / "journals", request.getfixturevalue("postgres"))
 
 
-def test_the_books_read_the_same_before_any_serve(pinned, state):
-    books = journals.read_books(TODAY, state)
+def test_the_books_read_the_same_before_any_serve(release, pinned, state):
+    books = journals.read_books(TODAY, release / "inputs", state)
 
     assert_kept(pinned["unserved"], books)
     assert books["audit"]["differences"] == 0
 
 
-async def test_a_reader_upgrades_nothing_and_sees_what_an_upgrade_would_give(state):
+async def test_a_reader_upgrades_nothing_and_sees_what_an_upgrade_would_give(release, state):
     async def every_row(database):
         return [
             await database.fetch(f"SELECT {t.columns} FROM {t.name} ORDER BY {', '.join(t.key)}")
@@ -47,13 +47,14 @@ async def test_a_reader_upgrades_nothing_and_sees_what_an_upgrade_would_give(sta
         before = await every_row(reader)
         counted = "WITH ids AS (SELECT prefer FROM fog_leases) SELECT count(*) FROM ids"
         assert await reader.fetch(counted) == [(len(before[0]),)]
-        assert await reader.fetch("SELECT format FROM fog_journal") == [(1,)]
+        found = await reader.fetch("SELECT format FROM fog_journal")
+        assert found == [(journals.format_of(release / "journals"),)]
     async with database_at(str(state), writable=True) as upgraded:
         assert await every_row(upgraded) == before
 
 
 def test_the_service_carries_on_where_the_release_stopped(release, pinned, state):
-    seen = journals.serve_from(TODAY, release / "inputs/journal.toml", state, pinned["repeats"])
+    seen = journals.serve_from(TODAY, release / "inputs", state, pinned["repeats"])
 
     # More may be said after what the release would have said, as it may in any later version.
     for topic, messages in pinned["sent unasked"].items():

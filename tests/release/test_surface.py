@@ -2,9 +2,9 @@
 
 import pytest
 
-from tests.release import surface
+from tests.release import agents, surface
 from tests.release.compare import assert_kept
-from tests.release.versions import TODAY, read_json
+from tests.release.versions import PINNED, TODAY, has_open_fleets, read_json
 
 # One worker takes them all, so that each fixture runs once.
 pytestmark = pytest.mark.xdist_group("released-surface")
@@ -45,6 +45,14 @@ def test_each_topic_still_carries_its_messages(pinned):
 
 def test_the_chart_still_takes_its_values(pinned):
     assert_kept(pinned["chart"], surface.chart(TODAY))
+
+
+@pytest.mark.parametrize(
+    "folder", [each for each in PINNED if has_open_fleets(each / "inputs")], ids=lambda f: f.name
+)
+def test_the_agent_still_takes_its_flags_and_keys(folder):
+    pinned = read_json(folder / "surface.json")["agent"]
+    assert_kept(pinned, agents.surface(TODAY, folder / "inputs"))
 
 
 def test_every_configuration_key_is_still_read(release, pinned):

@@ -13,8 +13,8 @@ from tests.release import released
 from tests.servers.machine import CHECKOUT, run
 from tests.servers.service import environment
 
-PINNED = sorted(path for path in Path(__file__).with_name("pinned").glob("*") if path.is_dir())
-"""A folder for each release, named for its commit."""
+PINNED = [Path(__file__).with_name("pinned") / commit for commit in released.RELEASES.values()]
+"""A folder for each release, named for its commit. The oldest is first."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,10 @@ class Version:
     @property
     def command(self):
         return (*self.python, "-m", "fogcli")
+
+    @property
+    def agent(self):
+        return (*self.python, "-m", "fogwire.agent")
 
     def spawn(self, *words, env=None):
         """What a `fogbroker` command prints, run in a process of its own. It must succeed."""
@@ -52,6 +56,11 @@ TODAY = _Today(CHECKOUT, ("env", f"PYTHONPATH={CHECKOUT}", sys.executable, "-P")
 
 def version_at(commit):
     return Version(released.checkout(commit), released.python(commit))
+
+
+def has_open_fleets(inputs):
+    """Whether their release has open fleets, and so the agent, learning and bills."""
+    return (inputs / "node-every-key.toml").exists()
 
 
 def read_json(path):
