@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 
 from broker.config.units import SECONDS
 from broker.reports.plot_style import RANK_COLOURS, panels, save_figure, series
-from policy import Plan
+from policy.price_plan import PricePlan
 
 _POINTS = 120
 _RANKS = (1, 2, 5, 10, 20, 50, 100, 1_000, 10_000)
 
 
-def draw_menu(plan: Plan, elapsed_s: float, path: Path, *, title: str) -> None:
+def draw_menu(plan: PricePlan, elapsed_s: float, path: Path, *, title: str) -> None:
     market = plan.market
     with panels(columns=2) as (figure, [prices, cutoffs]):
         figure.suptitle(f"{title}: {market.policy} policy, {market.deadlines} deadlines")
@@ -32,7 +32,7 @@ def draw_menu(plan: Plan, elapsed_s: float, path: Path, *, title: str) -> None:
         save_figure(figure, path)
 
 
-def _through_the_window(panel: Axes, plan: Plan, elapsed_s: float) -> None:
+def _through_the_window(panel: Axes, plan: PricePlan, elapsed_s: float) -> None:
     window_s, vmis = plan.market.window_s or 0.0, len(plan.market.delays_ms)
     unit = next((unit for unit in "dhm" if window_s >= 2 * SECONDS[unit]), "s")
     # The cutoffs fall fastest at the end, so the points crowd there.
@@ -51,7 +51,7 @@ def _through_the_window(panel: Axes, plan: Plan, elapsed_s: float) -> None:
     panel.set(title="Cutoffs through the window", xlabel=f"time into the window ({unit})")
 
 
-def _as_the_fleet_fills(panel: Axes, plan: Plan, elapsed_s: float) -> None:
+def _as_the_fleet_fills(panel: Axes, plan: PricePlan, elapsed_s: float) -> None:
     vmis = len(plan.market.delays_ms)
     leased = range(0, vmis, max(vmis // _POINTS, 1))
     stock, fastest, slowest = plan.stock(), [], []

@@ -130,6 +130,11 @@ class Plan:
         earned_by = Forecaster(self._tables, self._shape, "qoe").forecast().earned_by
         return earned_by(to_s) - earned_by(from_s)
 
+    @property
+    def revenue_by_hold(self) -> Mapping[float | None, float]:
+        """For each mean hold in seconds, the share of the revenue that such leases bring."""
+        return {self.market.mean_hold_s: 1.0}
+
     def share_in_service(self, in_service: Sequence[bool]) -> float:
         """About what share of the expected revenue these VMIs would earn without the others."""
         return share_in_service(self.market, in_service)

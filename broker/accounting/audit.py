@@ -14,7 +14,7 @@ from broker.allocator.records import FORGOTTEN, Change, Decline, Lease, Setup
 from broker.journal.database import Database
 from broker.journal.history import Resumption, history, recorded_regions, utc
 from broker.planning.plans import build_plan
-from policy import Plan
+from policy.price_plan import PricePlan
 
 MOST_LISTED = 100
 _TOLERANCE = 1e-6
@@ -46,7 +46,7 @@ class RegionAudit(Struct):
 
 
 async def audit(database: Database, only: str | None = None) -> dict[str, RegionAudit]:
-    plans: dict[Hashable, Plan] = {}
+    plans: dict[Hashable, PricePlan] = {}
     audits = {}
     for region, progress in (await recorded_regions(database, only)).items():
         replay = _Replay(plans)
@@ -66,7 +66,7 @@ async def audit(database: Database, only: str | None = None) -> dict[str, Region
 class _Replay:
     """It follows what was recorded, right or wrong, so one fault is reported once."""
 
-    def __init__(self, plans: dict[Hashable, Plan]) -> None:
+    def __init__(self, plans: dict[Hashable, PricePlan]) -> None:
         self.result = RegionAudit()
         self._plans = plans
         self._inventory: Inventory | None = None
@@ -95,7 +95,7 @@ class _Replay:
         leases = inventory.leases.values() if inventory else ()
         self._inventory = Inventory(setup.config, plan, setup.window_start, leases, self._supplies)
 
-    async def _plan_of(self, setup: Setup) -> Plan:
+    async def _plan_of(self, setup: Setup) -> PricePlan:
         key = setup.config.plan_key(), msgspec.json.encode(setup.tuning)
         if key not in self._plans:
             if len(self._plans) >= 4:

@@ -5,7 +5,7 @@ from msgspec import Struct
 from broker.config.model import RegionConfig
 from fogwire.messages import NodeStatus, Request
 from fogwire.protocol.topics import Transport
-from policy import Plan
+from policy.price_plan import PricePlan
 
 
 class FromGateway(Struct, frozen=True, gc=False):
@@ -33,7 +33,7 @@ class Configure(Struct, frozen=True):
     """A plan takes effect. `config` is what `PlanInputs.wanted` gave. No VMIs need no plan."""
 
     config: RegionConfig
-    plan: Plan | None
+    plan: PricePlan | None
     node_transport: Transport = "mqtt"
 
 

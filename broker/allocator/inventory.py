@@ -11,14 +11,15 @@ from broker.allocator.records import UP_EXCEPT, Lease, RequestKey
 from broker.config.model import RegionConfig
 from fogwire.messages import Prefer
 from fogwire.protocol.topics import Transport
-from policy import Offer, Plan
+from policy import Offer
+from policy.price_plan import PricePlan
 
 
 class Inventory:
     def __init__(
         self,
         config: RegionConfig,
-        plan: Plan | None,
+        plan: PricePlan | None,
         window_start: float,
         leases: Iterable[Lease],
         supplies: Mapping[str, str],

@@ -2,8 +2,12 @@
 
 import math
 
+from msgspec.structs import astuple
+
 from broker.config.model import RegionConfig
 from policy import Demand, Market
+from policy.pools.site import RequestKind, Site, SiteVmi
+from policy.selling import NO_SERVICE
 
 
 def demand_of(region: RegionConfig) -> Demand:
@@ -31,3 +35,16 @@ def market_of(region: RegionConfig) -> Market:
         floor=(billing and billing.floor) or 0.0,
         ceiling=math.inf if billing is None or billing.ceiling is None else billing.ceiling,
     )
+
+
+def site_of(region: RegionConfig) -> Site:
+    """For a region that `has_pools`."""
+    vmis = tuple(
+        SiteVmi(vmi.node, 0.0, None, {NO_SERVICE: vmi.delay_ms})
+        if vmi.services_ms is None
+        else SiteVmi(vmi.node, vmi.rtt_ms, region.zones.get(vmi.node), vmi.services_ms)
+        for vmi in region.vmis
+    )
+    scales = {name: region.worth_scale(name) for name in region.service_names() | {NO_SERVICE}}
+    requests = tuple(RequestKind(*astuple(kind)) for kind in region.demand.requests)
+    return Site(market_of(region), vmis, scales, requests)

@@ -40,7 +40,7 @@ from broker.pipeline.totals import Totals
 from broker.planning.planner import Planner
 from fogwire.errors import LinkError
 from fogwire.protocol.topics import ANY, TRANSPORTS, Address, Transport
-from policy import Plan
+from policy.price_plan import PricePlan
 
 _IDLE_S = 0.4
 _NODES_PATIENCE_S = 3.0
@@ -58,7 +58,7 @@ class ProcessResources:
     new_lease_id: Callable[[], str] = random_lease_id
     planner: Planner = field(default_factory=Planner)
 
-    def configure(self, config: RegionConfig, plan: Plan | None) -> Configure:
+    def configure(self, config: RegionConfig, plan: PricePlan | None) -> Configure:
         default: Transport = "mqtt" if "mqtt" in self.connectors else "kafka"
         return Configure(config, plan, config.node_transport or default)
 

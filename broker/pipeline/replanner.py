@@ -14,7 +14,7 @@ from broker.allocator.state import State
 from broker.config.model import RegionConfig
 from broker.errors import BadInputError, RunFailedError
 from broker.planning.planner import Planner
-from policy import Plan
+from policy.price_plan import PricePlan
 
 _CALM_S = 10.0
 _REST = 3
@@ -23,7 +23,9 @@ _REST_S_A_VMI = 0.0003
 """Recording a plan and putting it in force cost more in a larger fleet, however it was built."""
 
 
-async def first_plan(planner: Planner, config: RegionConfig, recorded: Setup | None) -> Plan | None:
+async def first_plan(
+    planner: Planner, config: RegionConfig, recorded: Setup | None
+) -> PricePlan | None:
     """The recorded plan if the market has not changed since, and otherwise a quick one."""
     if not config.vmis:
         return None
@@ -37,7 +39,7 @@ class Replanner:
         self,
         planner: Planner,
         state: State,
-        hand_over: Callable[[RegionConfig, Plan | None], None],
+        hand_over: Callable[[RegionConfig, PricePlan | None], None],
         log: Any,
     ) -> None:
         self.error: str | None = None
@@ -48,7 +50,7 @@ class Replanner:
         self._log = log
         self._seen: int | None = None
         self._changed = asyncio.Event()
-        self._tuned: tuple[RegionConfig, Plan] | None = None
+        self._tuned: tuple[RegionConfig, PricePlan] | None = None
         """What a search has found, until it is handed over."""
 
     def look(self) -> None:

@@ -13,10 +13,10 @@ import sys
 from broker.config.model import RegionConfig
 from broker.errors import BadInputError, RunFailedError
 from broker.planning.plans import build_plan
-from policy import Plan
+from policy.price_plan import PricePlan
 
 
-async def build_apart(regions: list[RegionConfig]) -> list[Plan]:
+async def build_apart(regions: list[RegionConfig]) -> list[PricePlan]:
     process = await asyncio.create_subprocess_exec(
         *(sys.executable, "-P", "-m", __name__),
         stdin=asyncio.subprocess.PIPE,
@@ -33,7 +33,7 @@ async def build_apart(regions: list[RegionConfig]) -> list[Plan]:
     if process.returncode:
         cause = errors.decode(errors="replace").strip().rpartition("\n")[2]
         raise RunFailedError(f"building the tables failed ({cause or process.returncode})")
-    built: list[Plan] | BadInputError = await asyncio.to_thread(pickle.loads, output)
+    built: list[PricePlan] | BadInputError = await asyncio.to_thread(pickle.loads, output)
     if isinstance(built, BadInputError):
         raise built
     return built
@@ -42,7 +42,7 @@ async def build_apart(regions: list[RegionConfig]) -> list[Plan]:
 def _build_for_parent() -> None:
     if hasattr(os, "nice"):
         os.nice(5)
-    built: list[Plan] | BadInputError
+    built: list[PricePlan] | BadInputError
     try:
         built = [build_plan(region) for region in pickle.load(sys.stdin.buffer)]
     except BadInputError as error:

@@ -11,7 +11,7 @@ from weakref import WeakValueDictionary
 from broker.config.model import RegionConfig
 from broker.planning.build_process import build_apart
 from broker.planning.plans import adjust_plan, build_plan, build_quick_plan
-from policy import Plan
+from policy.price_plan import PricePlan
 
 Tuning = Mapping[str, Any]
 
@@ -22,15 +22,15 @@ class Planner:
     """It runs one short build and one search at a time, so that building cannot take every core."""
 
     def __init__(self) -> None:
-        self._plans: WeakValueDictionary[Hashable, Plan] = WeakValueDictionary()
+        self._plans: WeakValueDictionary[Hashable, PricePlan] = WeakValueDictionary()
         self._building = asyncio.Lock()
         self._tuning = asyncio.Lock()
         self._being_tuned: dict[Hashable, asyncio.Event] = {}
 
-    def known(self, config: RegionConfig) -> Plan | None:
+    def known(self, config: RegionConfig) -> PricePlan | None:
         return self._plans.get(config.plan_key())
 
-    async def quick(self, config: RegionConfig, like: Tuning | None = None) -> Plan:
+    async def quick(self, config: RegionConfig, like: Tuning | None = None) -> PricePlan:
         """Any plan for this market, soon. `like` is the tuning of the region's last."""
         if self.known(config) is None and (tuned := self._being_tuned.get(config.plan_key())):
             await tuned.wait()
@@ -40,14 +40,14 @@ class Planner:
             plan = self.known(config) or await self._build(partial(build_quick_plan, config, like))
             return self._plans.setdefault(config.plan_key(), plan)
 
-    async def adjusted(self, config: RegionConfig, plan: Plan | None) -> Plan | None:
+    async def adjusted(self, config: RegionConfig, plan: PricePlan | None) -> PricePlan | None:
         """An open fleet's delays are never still, so a small change of them keeps the tuning."""
         if plan is None or not (config.open_fleet and config.vmis):
             return None
         async with self._building:
             return await self._build(partial(adjust_plan, config, plan))
 
-    async def recorded(self, config: RegionConfig, tuning: Tuning) -> Plan:
+    async def recorded(self, config: RegionConfig, tuning: Tuning) -> PricePlan:
         """The plan that had this tuning, unless that was a quick one and a better is at hand."""
         plan = self.known(config)
         if plan and (plan.tuning == tuning or tuning.get("quick")):
@@ -57,7 +57,7 @@ class Planner:
         self._plans[config.plan_key()] = plan
         return plan
 
-    async def tuned(self, configs: list[RegionConfig], *, serving: bool = True) -> list[Plan]:
+    async def tuned(self, configs: list[RegionConfig], *, serving: bool = True) -> list[PricePlan]:
         """The best plans, which can take seconds each. Whoever wants one meanwhile waits for it."""
         done = asyncio.Event()
         self._being_tuned |= {config.plan_key(): done for config in configs}
@@ -67,7 +67,7 @@ class Planner:
             done.set()
             self._being_tuned = {k: e for k, e in self._being_tuned.items() if e is not done}
 
-    async def _tune(self, configs: list[RegionConfig], *, serving: bool) -> list[Plan]:
+    async def _tune(self, configs: list[RegionConfig], *, serving: bool) -> list[PricePlan]:
         async with self._tuning:
             plans = {config.plan_key(): self.known(config) for config in configs}
             best = {key: plan for key, plan in plans.items() if plan and plan.tuned}
@@ -79,7 +79,7 @@ class Planner:
             self._plans.update(best)
         return [best[config.plan_key()] for config in configs]
 
-    async def _search(self, configs: list[RegionConfig]) -> list[Plan]:
+    async def _search(self, configs: list[RegionConfig]) -> list[PricePlan]:
         return await build_apart(configs)
 
     async def _build(self, build: Callable[[], _Built]) -> _Built:

@@ -4,28 +4,36 @@ import contextlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from broker.config.market import market_of
+from broker.config.market import market_of, site_of
 from broker.config.model import RegionConfig
 from broker.errors import BadInputError
 from policy import Plan, PolicyError
+from policy.pools.plan import PoolPlan
+from policy.price_plan import PricePlan
 
 
-def build_plan(region: RegionConfig, tuning: Mapping[str, Any] | None = None) -> Plan:
+def build_plan(region: RegionConfig, tuning: Mapping[str, Any] | None = None) -> PricePlan:
     """Compute the region's tables. With no `tuning` it searches for one, which takes seconds."""
     with _naming(region):
+        if region.has_pools:
+            return PoolPlan(site_of(region), tuning)
         return Plan(market_of(region), tuning)
 
 
-def build_quick_plan(region: RegionConfig, like: Mapping[str, Any] | None = None) -> Plan:
+def build_quick_plan(region: RegionConfig, like: Mapping[str, Any] | None = None) -> PricePlan:
     """A plan with only a short search. `like` is the tuning of the region's last."""
     with _naming(region):
+        if region.has_pools:
+            return PoolPlan.quick(site_of(region))
         return Plan.quick(market_of(region), like)
 
 
-def adjust_plan(region: RegionConfig, plan: Plan) -> Plan | None:
+def adjust_plan(region: RegionConfig, plan: PricePlan) -> PricePlan | None:
     """The plan's tuning on the region's tables, if its market is nearly the plan's."""
     with _naming(region):
-        return plan.adjusted(market_of(region))
+        if region.has_pools:
+            return plan.adjusted(site_of(region)) if isinstance(plan, PoolPlan) else None
+        return plan.adjusted(market_of(region)) if isinstance(plan, Plan) else None
 
 
 @contextlib.contextmanager

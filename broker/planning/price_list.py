@@ -6,7 +6,7 @@ from broker.config.model import RegionConfig
 from broker.config.units import format_duration, parse_duration
 from broker.errors import BadInputError
 from broker.planning.revenue_forecast import mean_periods, money_of
-from policy import Plan
+from policy.price_plan import PricePlan
 
 
 class PricedVmi(Struct, frozen=True):
@@ -49,7 +49,7 @@ def moment_in_window(region: RegionConfig, duration: str) -> float:
     return elapsed_s
 
 
-def price_list(region: RegionConfig, plan: Plan | None, elapsed_s: float) -> PriceList:
+def price_list(region: RegionConfig, plan: PricePlan | None, elapsed_s: float) -> PriceList:
     """A region with no VMIs has no plan."""
     rows = [
         PricedVmi(

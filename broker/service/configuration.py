@@ -11,7 +11,7 @@ from broker.errors import BadInputError
 from broker.journal.journal import Journal
 from broker.planning.planner import Planner
 from fogwire.protocol.topics import Transport
-from policy import Plan
+from policy.price_plan import PricePlan
 
 _LOOK_EVERY_S = 0.5
 _SETTLE_S = 0.1
@@ -28,7 +28,7 @@ class Configuration:
         """Why the file on disk is not the one in force."""
         self._transports = transports
         self._planner = planner
-        self._plans: list[Plan] = []
+        self._plans: list[PricePlan] = []
         """Held, so that the planner has them when a region is taken up or reloaded."""
         self._stamps: dict[Path, _Stamp] = {}
         self._asked = asyncio.Event()

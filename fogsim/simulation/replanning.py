@@ -4,7 +4,7 @@ import math
 
 from broker.config.model import DemandConfig, RegionConfig
 from broker.planning.plans import build_plan, build_quick_plan
-from policy import Plan
+from policy.price_plan import PricePlan
 
 _SETTLED_REQUESTS = 100
 _LOAD_RATIO = 2.0
@@ -19,10 +19,10 @@ class Replanning:
 
     def __init__(self) -> None:
         self.plans = 0
-        self._last: Plan | None = None
+        self._last: PricePlan | None = None
         self._tuned_for: DemandConfig | None = None
 
-    def plan_for(self, region: RegionConfig, requests: int) -> Plan:
+    def plan_for(self, region: RegionConfig, requests: int) -> PricePlan:
         """`requests` is how many have been heard."""
         self.plans += 1
         if requests >= _SETTLED_REQUESTS and not self._is_like_tuned(region.demand):

@@ -21,13 +21,14 @@ from fogsim.simulation.scores import Score, Scores, Span
 from fogsim.simulation.virtual_time import Decisions, VirtualRegion
 from loadgen.traffic.traces import Trace
 from loadgen.traffic.traffic import poisson_traffic, trace_traffic
-from policy import Plan, strategies
+from policy import strategies
+from policy.price_plan import PricePlan
 from policy.strategies import Requests, Sales
 
 Progress = Callable[[float], None]
 """Told what share of the work is done."""
 
-_Rival = Callable[[Requests, Plan], Sales]
+_Rival = Callable[[Requests, PricePlan], Sales]
 
 _WARM_UP_HOLDS, _SCORED_HOLDS = 5, 20
 _LEAST_REQUESTS_IN_A_RUN = 500

@@ -23,7 +23,7 @@ from broker.sheets.text import without_formulas
 from fogsim.simulation.replanning import Replanning
 from fogwire.messages import Allocate, Release
 from loadgen.traffic.traffic import Traffic
-from policy import Plan
+from policy.price_plan import PricePlan
 from policy.strategies import DECLINED, Requests, Sales
 
 _PROGRESS_EVERY = 10_000
@@ -35,7 +35,7 @@ class Decisions:
     sales: Sales
     reasons: list[str]
     """Empty for a grant."""
-    last_plan: Plan
+    last_plan: PricePlan
     heard: dict[str, Any]
     """The learner's report at the end, with the number of `plans` that there were."""
 
@@ -46,7 +46,7 @@ class VirtualRegion:
     With a plan it keeps to that. With none it learns its demand, afresh in each run.
     """
 
-    def __init__(self, region: RegionConfig, plan: Plan | None) -> None:
+    def __init__(self, region: RegionConfig, plan: PricePlan | None) -> None:
         self._max_hold_s = region.max_hold_s or np.inf
         self._indices = {(vmi.node, vmi.name): index for index, vmi in enumerate(region.vmis)}
         self._region = replace(
