@@ -12,6 +12,7 @@ from broker.config.model import RegionConfig
 from broker.config.units import SECONDS, format_duration, format_rate
 from broker.planning.plans import build_plan
 from policy import Market
+from policy.price_plan import PricePlan
 
 NO_VMIS = "it has no VMIs until its nodes announce them"
 
@@ -50,13 +51,29 @@ def money_of(region: RegionConfig) -> tuple[str | None, float | None]:
     return (region.billing.currency, region.billing.per_s) if region.billing else (None, None)
 
 
-def mean_periods(region: RegionConfig, *, with_minimum: bool = True) -> float:
-    """How many times its price a mean lease is billed, if holds are exponential."""
-    billing, hold_s = region.billing, region.demand.mean_hold_s
-    if billing is None or billing.per_s is None or hold_s is None:
+def mean_periods(
+    region: RegionConfig, plan: PricePlan | None = None, *, with_minimum: bool = True
+) -> float:
+    """How many times its price a mean lease is billed, if holds are exponential.
+
+    Give the plan where services' holds may differ.
+    """
+    billing = region.billing
+    holds = plan.revenue_by_hold if plan else {region.demand.mean_hold_s: 1.0}
+    if billing is None or billing.per_s is None or None in holds:
         return 1.0
     least_s = billing.minimum_s * with_minimum
-    return (least_s + hold_s * math.exp(-least_s / hold_s)) / billing.per_s
+    billed_s = (
+        share * (least_s + hold_s * math.exp(-least_s / hold_s))
+        for hold_s, share in holds.items()
+        if hold_s
+    )
+    return sum(billed_s) / billing.per_s
+
+
+def expected_revenue(region: RegionConfig, plan: PricePlan, from_s: float, to_s: float) -> float:
+    """What would be billed between two times, counted from the first window's start."""
+    return plan.expected_revenue_between(from_s, to_s) * mean_periods(region, plan)
 
 
 def outlook_of(region: RegionConfig) -> RevenueForecast:
@@ -87,7 +104,7 @@ def outlook_of(region: RegionConfig) -> RevenueForecast:
     if region.objective == "qoe":
         qoe = plan.expected_qoe_between(0.0, cycle_s) * mean_periods(region, with_minimum=False)
         outlook = replace(outlook, expected_qoe=qoe * cycles)
-    revenue = plan.expected_revenue_between(0.0, cycle_s) * cycles * mean_periods(region)
+    revenue = expected_revenue(region, plan, 0.0, cycle_s) * cycles
     notes = (*plan.market.demand.notes, *_notes(region, plan.market))
     return replace(outlook, expected_revenue=revenue, notes=notes)
 
