@@ -8,8 +8,9 @@ from decimal import MAX_PREC, Context, Decimal
 from fractions import Fraction
 from functools import lru_cache
 
-from babel.numbers import get_currency_precision
 from msgspec import Struct
+
+from broker.accounting.currencies import decimals_of
 
 EXACT = Context(prec=MAX_PREC)
 _NEVER_US = 2**63
@@ -110,7 +111,7 @@ def payable(amount: Fraction, currency: str | None) -> str:
     """Rounded to the currency's minor unit, a half upwards. A bare number has no such unit."""
     if currency is None:
         return unrounded(amount, None)
-    return _rounded(amount, get_currency_precision(currency))
+    return _rounded(amount, decimals_of(currency))
 
 
 def unrounded(amount: Fraction, currency: str | None) -> str:
@@ -119,7 +120,7 @@ def unrounded(amount: Fraction, currency: str | None) -> str:
         # Only prices that are charged once lack a currency, so the decimals come to an end.
         return f"{EXACT.divide(amount.numerator, amount.denominator):f}"
     whole, _, decimals = _rounded(amount, _LINE_PLACES).partition(".")
-    decimals = decimals.rstrip("0").ljust(get_currency_precision(currency), "0")
+    decimals = decimals.rstrip("0").ljust(decimals_of(currency), "0")
     return f"{whole}.{decimals}" if decimals else whole
 
 
