@@ -6,7 +6,6 @@ which frees the regions of a frozen replica. The epoch, not the lock, is what gu
 """
 
 import re
-import secrets
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Collection, Sequence
@@ -19,17 +18,18 @@ import msgspec
 from broker.errors import BadInputError, RunFailedError
 from broker.journal.database import TAKEOVER_AFTER_S, Database, JournalUnavailableError, Row, Write
 from broker.journal.postgres_session import (
+    ADVISORY_LOCKS,
     LONG_PATIENCE_S,
     PATIENCE_S,
     PostgresSession,
     StatementFailedError,
     read_url,
 )
+from broker.journal.postgres_upgrade import format_of, upgrade
 from broker.journal.schema import (
     NODE_TABLES,
     RECORD_TABLES,
     Table,
-    current_format,
     in_format,
     pending_migrations,
     require_readable,
@@ -37,14 +37,12 @@ from broker.journal.schema import (
 from broker.journal.sharing import fair_owners
 
 _SETUP_LOCK = 0x666F675F736574
+"""Any number would do, but every version must use the same. It spells `fog_set`."""
 _PROBE_EVERY_S = 2.0
+"""An idle replica learns this soon that it could not commit."""
 _WATCH_EVERY_S = 0.25
+"""Small beside the shortest takeover, and rare beside a busy replica's commits."""
 
-_ADVISORY_LOCKS = """
-    SELECT (classid::bigint << 32) | objid::bigint AS key, pid, mode = 'ExclusiveLock',
-    pg_backend_pid() FROM pg_locks
-    WHERE locktype = 'advisory' AND granted AND objsubid = 1 AND classid::bigint < 2147483648
-    AND database = (SELECT oid FROM pg_database WHERE datname = current_database())"""
 # A lock on a row is logged, so its commit needs all that a batch's does, and leaves no dead row.
 _PROBE = "SELECT format FROM fog_journal FOR KEY SHARE"
 # `idle_session_timeout` does not run for a client that froze while it sent or read a statement.
@@ -52,12 +50,6 @@ _END_FROZEN = """
     SELECT pg_terminate_backend(pid) FROM pg_stat_activity
     WHERE pid = ANY(?) AND usename = session_user AND state = 'active'
     AND wait_event_type = 'Client' AND query_start < clock_timestamp() - make_interval(secs => ?)"""
-_END_EARLIER_VERSIONS = f"""
-    SELECT pg_terminate_backend(pid) FROM pg_stat_activity
-    WHERE pid <> pg_backend_pid() AND datname = current_database() AND (
-        pid IN (SELECT pid FROM ({_ADVISORY_LOCKS}) AS locks WHERE key = ANY(?))
-        OR usename = session_user AND application_name = current_setting('application_name')
-    )"""
 
 
 def _insert(table: Table, condition: str = "true") -> str:
@@ -248,7 +240,7 @@ class PostgresDatabase(Database):
         owners: dict[str, int] = {}
         elsewhere: Counter[int] = Counter()
         session = self._open_session()
-        for key, replica, exclusive, asker in await self.fetch(_ADVISORY_LOCKS):
+        for key, replica, exclusive, asker in await self.fetch(ADVISORY_LOCKS):
             session.require_backend(asker)
             if key in offers:
                 candidates[offers[key]].add(replica)
@@ -281,7 +273,7 @@ class PostgresDatabase(Database):
 
     async def _prepare_to_read(self, session: PostgresSession) -> None:
         session.patience_s = LONG_PATIENCE_S
-        self.format = await _format(session)
+        self.format = await format_of(session)
         require_readable(self.format, self.where)
         self.journal_id = await session.value("SELECT id FROM fog_journal")
 
@@ -299,36 +291,8 @@ class PostgresDatabase(Database):
             await session.set(synchronous_commit="on")
         await session.value("BEGIN")
         await session.value("SELECT pg_advisory_xact_lock(?)", _SETUP_LOCK)
-        await self._upgrade(session, await _format(session))
+        await upgrade(session, self.where, lambda id_, region: _lock_key(id_, "can serve", region))
         self.journal_id = await session.value("SELECT id FROM fog_journal")
         await session.value("COMMIT")
         await session.value(_PROBE)
         self._committed_at = time.monotonic()
-
-    async def _upgrade(self, session: PostgresSession, found: int) -> None:
-        if not (statements := pending_migrations(found, self.where)):
-            return
-        if found:
-            await self._end_earlier_versions(session)
-        if found < 2:
-            # A table in a publication cannot be updated without one. SQLite cannot add it.
-            statements.append("ALTER TABLE fog_journal ADD PRIMARY KEY (id)")
-        session.patience_s = LONG_PATIENCE_S
-        for statement in statements:
-            await session.value(statement)
-        session.patience_s = PATIENCE_S
-        if not found:
-            await session.value("INSERT INTO fog_journal VALUES (?, 0)", secrets.token_hex(8))
-        await session.value("UPDATE fog_journal SET format = ?", current_format())
-
-    async def _end_earlier_versions(self, session: PostgresSession) -> None:
-        """Their replicas read the format only as they connect, and would otherwise write on."""
-        journal_id = await session.value("SELECT id FROM fog_journal")
-        regions = await session.value("SELECT array_agg(region) FROM fog_regions") or []
-        keys = [_lock_key(journal_id, "can serve", region) for region in regions]
-        await session.value(_END_EARLIER_VERSIONS, keys)
-
-
-async def _format(session: PostgresSession) -> int:
-    exists = await session.value("SELECT to_regclass('fog_journal')")
-    return int(await session.value("SELECT format FROM fog_journal")) if exists else 0

@@ -20,7 +20,14 @@ PATIENCE_S = 8.0
 LONG_PATIENCE_S = 160.0
 """For readers, and for an upgrade."""
 
+ADVISORY_LOCKS = """
+    SELECT (classid::bigint << 32) | objid::bigint AS key, pid, mode = 'ExclusiveLock',
+    pg_backend_pid() FROM pg_locks
+    WHERE locktype = 'advisory' AND granted AND objsubid = 1 AND classid::bigint < 2147483648
+    AND database = (SELECT oid FROM pg_database WHERE datname = current_database())"""
+
 _POOL_PATIENCE_S = 2.0
+"""A pool that has no room for a second client leaves it waiting, and says nothing."""
 _REFUSALS = re.compile(
     "authentication failed|no password supplied|pg_hba.conf|does not exist|certificate|"
     "SSL was required|invalid .* value|permission denied"
@@ -101,6 +108,8 @@ class PostgresSession:
         info = self._connection.info
         if info.server_version < 140000:
             raise RunFailedError(f"{self._where} is older than PostgreSQL 14")
+        if info.server_version >= 170000:
+            await self.set(transaction_timeout="0")
         self.backend = await self.value("SELECT pg_backend_pid()")
         # A pool makes up the id that it gives at the login.
         if self.backend != info.backend_pid:

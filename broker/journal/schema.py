@@ -263,7 +263,9 @@ def require_readable(found: int, where: str) -> None:
         raise BadInputError(f"{where} holds no fogbroker journal")
 
 
-def in_format(statement: str, found: int, qualifier: str = "") -> str:
+def in_format(
+    statement: str, found: int, qualifier: str = "", hint: str = "NOT MATERIALIZED"
+) -> str:
     """A query of today's tables, made to read a journal of format `found` as if it were upgraded.
 
     Each table that the format lacks, or has fewer columns of, is hidden behind a subquery of its
@@ -282,9 +284,7 @@ def in_format(statement: str, found: int, qualifier: str = "") -> str:
     for new in (ANNOUNCEMENTS, ESTIMATES, DELETIONS) if found < 2 else ():
         columns = ", ".join(_default(column, "TEXT") for column in new.record.__struct_fields__)
         queries[new.name] = f"SELECT {columns} WHERE FALSE"
-    hidden = [
-        f"{name} AS NOT MATERIALIZED ({q})" for name, q in queries.items() if name in statement
-    ]
+    hidden = [f"{name} AS {hint} ({q})" for name, q in queries.items() if name in statement]
     if not hidden:
         return statement
     first, rest = statement.split(None, 1)

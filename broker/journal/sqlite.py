@@ -31,8 +31,12 @@ _INSERTS = {
 _ADVANCE = "UPDATE fog_regions SET progress = ?3, positions = ?4 WHERE region = ?1 AND epoch = ?2"
 _EMPTY_OUTBOX = "DELETE FROM fog_outbox WHERE region = ? AND transport = ? AND number <= ?"
 _FORGET = [f"DELETE FROM {table.name} WHERE region = ? AND node = ?" for table in NODE_TABLES]
+_HINT = "NOT MATERIALIZED" if sqlite3.sqlite_version_info >= (3, 35) else ""
+"""Earlier versions lack the words, and copy no subquery that they can merge into its query."""
 _WAL_BYTES = 64 * 1024 * 1024
+"""A log that has grown beside a long reader, such as a backup, is cut back to this."""
 _QUICK_COMMIT_S = 0.005
+"""The interpreter's switch interval: what a thread may wait to get it back from a busy loop."""
 
 # Without these, sqlite3 searches in vain for an adapter for each NULL and each boolean, which is a
 # fifth of a batch's writing. A dict's `get` is quicker than any function written in Python.
@@ -83,7 +87,7 @@ class SqliteDatabase(Database):
     async def fetch(self, statement: str, *parameters: object) -> list[Row]:
         # Long scans come a page at a time, and other regions are served between pages.
         await asyncio.sleep(0)
-        statement = in_format(statement, self.format, "main.")
+        statement = in_format(statement, self.format, "main.", _HINT)
         async with self._turn:
             try:
                 return self._connection.execute(statement, parameters).fetchall()

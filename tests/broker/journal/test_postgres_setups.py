@@ -9,6 +9,7 @@ import pytest
 from broker.errors import BadInputError, RunFailedError
 from broker.journal.choose_database import database_at
 from broker.journal.database import JournalUnavailableError
+from broker.journal.schema import current_format
 from tests.broker.journal.harness import RecordedHarness
 from tests.release import journals
 from tests.release.versions import PINNED
@@ -156,3 +157,30 @@ async def test_a_replica_stops_when_a_later_version_upgrades_the_journal(postgre
         run(postgres, "UPDATE fog_journal SET format = format + 1")
         with pytest.raises(BadInputError, match="from a later fogbroker"):
             await eventually_async(lambda: database.share_out([]))
+
+
+async def test_an_upgrade_waits_for_a_dump_and_leaves_the_old_replicas_alone(postgres):
+    journals.restore_postgres(PINNED[0] / "journals", postgres)
+    with psycopg.connect(postgres.url, application_name="fogbroker", autocommit=True) as old:
+        with psycopg.connect(postgres.url, application_name="pg_dump") as dump:
+            dump.execute("LOCK TABLE fog_leases IN ACCESS SHARE MODE")
+            holder = rf"locked by pg_dump \(process {dump.info.backend_pid}, role fogbroker\)"
+            with pytest.raises(JournalUnavailableError, match=holder):
+                await writer(postgres.url).open()
+            assert old.execute("UPDATE fog_leases SET task = task").rowcount
+        old.execute("BEGIN; LOCK TABLE fog_leases IN ROW EXCLUSIVE MODE")
+        async with writer(postgres.url) as new:
+            assert await new.fetch("SELECT format FROM fog_journal") == [(current_format(),)]
+        with pytest.raises(psycopg.OperationalError):
+            old.execute("SELECT 1")
+
+
+async def test_no_time_limit_of_the_database_ends_a_long_transaction(postgres):
+    """PostgreSQL 17 added `transaction_timeout`."""
+    limits = "SELECT name FROM pg_settings WHERE name ~ '^(statement|transaction)_timeout'"
+    with psycopg.connect(postgres.url, autocommit=True) as connection:
+        for (name,) in connection.execute(limits).fetchall():
+            connection.execute(f"ALTER DATABASE {postgres.name} SET {name} = '1h'")
+    for writable in (True, False):
+        async with database_at(postgres.url, writable=writable) as database:
+            assert await database.fetch(f"{limits} AND setting <> '0'") == []
