@@ -24,6 +24,7 @@ from broker.allocator.commands import Configure, FromGateway, ReviewDemand
 from broker.allocator.events import LeaseGranted
 from broker.allocator.plan_inputs import PlanInputs
 from broker.config.model import RegionConfig
+from broker.learning.heard import HeardLease, HeardRequest
 from broker.learning.learner import Learner
 from broker.planning.plans import build_plan
 from broker.sheets.format import SheetFormat
@@ -146,10 +147,10 @@ def _alone(region: RegionConfig, plan: Plan, traffic: Traffic) -> float:
 
 
 class _Deaf(Learner):
-    def hear(self, gateway: str, deadline_ms: float, granted: bool, time_s: float) -> None:
+    def hear(self, service: str | None, request: HeardRequest) -> None:
         pass
 
-    def lease_ended(self, began_s: float, time_s: float, gateway: str = "") -> None:
+    def lease_ended(self, service: str | None, lease: HeardLease) -> None:
         pass
 
 

@@ -1,31 +1,65 @@
 """What the allocator tells the learner, and when the learner's memory is recorded."""
 
+from functools import partial
+
 from broker.allocator.records import Estimate, Lease
 from broker.allocator.state import State
-from fogwire.messages import Allocate
+from broker.learning.heard import HeardLease, HeardRequest
+from fogwire.messages import DEFAULT_SERVICE, Allocate
 
 _KEEP_ESTIMATE_EVERY_S = 60.0
 """So much learning is lost in a crash, for one small row a minute."""
+_BUYS_AT_NO_PRICE = ("stale", "no_match", "over_quota")
 
 
 def hear(state: State, gateway: str, request: Allocate, outcome: Lease | str) -> None:
-    """A fresh request has got a lease, or this reason for a decline."""
-    # A stale request may be the late repeat of one that has been served and forgotten.
-    if outcome in ("stale", "no_match") or request.again:
+    """A fresh request has got a lease, which is not yet in the inventory, or this decline."""
+    learner, service = state.plan_inputs.learner, _named(request.service)
+    lease = outcome if isinstance(outcome, Lease) else None
+    if learner.moves.expected and learner.moves.is_move(gateway, service, granted=bool(lease)):
         return
-    granted = not isinstance(outcome, str)
-    if isinstance(outcome, str) or not state.inventory.is_reserved(outcome):
-        state.plan_inputs.learner.hear(gateway, request.deadline_ms, granted, state.now)
+    if request.again or (_is_reserved(state, lease) if lease else outcome in _BUYS_AT_NO_PRICE):
+        return
+    asked = HeardRequest(gateway, request.deadline_ms, state.now, None, 0.0, request.zone)
+    if request.max_price is not None or state.config.billing:
+        caps = learner.price_caps(state.config)
+        if (most_paid := caps.most_paid(request.max_price)) == 0:
+            return
+        if (
+            most_paid
+            and (longer_ms := caps.longer_deadline_ms(service, most_paid)) > asked.deadline_ms
+        ):
+            asked.deadline_ms, asked.capped = longer_ms, (request.deadline_ms, most_paid)
+    if lease:
+        asked.offered = asked.paid = lease.price
+    if request.avoid or request.prefer != "speed" or outcome == "over_max_price":
+        asked.offered = _plain_price(state, asked, service)
+        asked.paid = min(asked.paid, asked.offered or 0.0)
+    learner.hear(service, asked)
+
+
+def lease_at_risk(state: State, lease: Lease) -> None:
+    """Its holder has been told that it is at risk or too slow, or that it no longer is."""
+    moves = state.plan_inputs.learner.moves
+    if lease.at_risk or lease.degraded:
+        moves.expect(lease.gateway, lease.lease_id, _named(lease.service))
+    else:
+        moves.forget(lease.gateway, lease.lease_id)
 
 
 def lease_ended(state: State, ended: Lease) -> None:
-    if not state.inventory.is_reserved(ended):
-        state.plan_inputs.learner.lease_ended(_began(state, ended), state.now, ended.gateway)
+    learner = state.plan_inputs.learner
+    held = _held(state, ended)
+    held.goes_on = learner.moves.forget(ended.gateway, ended.lease_id)
+    if ended.minimum_s and held.paid_s is not None and ended.end_cause != "failed":
+        held.paid_s = max(held.paid_s, ended.minimum_s)
+    if not _is_reserved(state, ended):
+        learner.lease_ended(_named(ended.service), held)
 
 
 def review(state: State, *, last: bool) -> None:
-    learner, live = state.plan_inputs.learner, state.inventory.leases.values()
-    changed = learner.review(state.now, lambda: (_began(state, each) for each in live))
+    learner = state.plan_inputs.learner
+    changed = learner.review(state.now, partial(_live, state))
     state.plan_inputs.changes += changed
     kept_at, kept_serial = state.estimate_kept
     due = state.serial > kept_serial and (last or state.now > kept_at + _KEEP_ESTIMATE_EVERY_S)
@@ -34,6 +68,35 @@ def review(state: State, *, last: bool) -> None:
         state.events.append(Estimate(state.region, learner.memory()))
 
 
-def _began(state: State, lease: Lease) -> float:
-    """When the lease began in the region's time, if outages are not counted."""
-    return lease.began_s + state.timers[lease.transport].paused_s
+def _plain_price(state: State, asked: HeardRequest, service: str | None) -> float | None:
+    """What the plan expects of the request: the price if it had set no terms of its own."""
+    inventory = state.inventory
+    if inventory.stock is None:
+        return None
+    elapsed_s = inventory.elapsed_s(state.wall)
+    offer = inventory.stock.offer(asked.deadline_ms, elapsed_s)
+    return None if isinstance(offer, str) else offer.price
+
+
+def _live(state: State, service: str | None) -> list[HeardLease]:
+    return [
+        _held(state, lease)
+        for lease in state.inventory.leases.values()
+        if _named(lease.service) == service and not _is_reserved(state, lease)
+    ]
+
+
+def _held(state: State, lease: Lease) -> HeardLease:
+    held_s = state.reading_s(lease.transport) - lease.began_s
+    if not lease.awaits_ready:
+        return HeardLease(lease.gateway, lease.price, held_s, held_s)
+    paid_s = lease.ready_at and max(held_s - (lease.ready_at - lease.granted_at), 0.0)
+    return HeardLease(lease.gateway, lease.price, held_s, paid_s)
+
+
+def _is_reserved(state: State, lease: Lease) -> bool:
+    return bool(state.config.reserved) and state.inventory.is_reserved(lease)
+
+
+def _named(service: str | None) -> str | None:
+    return None if service == DEFAULT_SERVICE else service

@@ -37,8 +37,7 @@ class PlanInputs:
         return not told.learn or told.has_deadlines or self.learner.has_estimate
 
     def wanted(self) -> RegionConfig:
-        vmis = self.fleet.vmis()
-        demand = self.learner.demand(vmis) if vmis else self.written.demand
-        config = with_worths(replace(self.written, vmis=vmis, demand=demand), self._worths)
+        config = with_worths(replace(self.written, vmis=self.fleet.vmis()), self._worths)
+        config = replace(config, demand=self.learner.demand(config))
         self._worths = config.services
         return config

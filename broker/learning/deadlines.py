@@ -11,14 +11,21 @@ from msgspec import Struct
 from broker.config.model import DemandConfig
 
 _MOST_CLASSES = 64
+"""A plan's search grows with the classes, and a curve has about this many knots."""
 _STRAYS = 0.03
-"""If more requests than this share have a deadline of their own, the demand is a curve."""
+"""If more requests than this share have a deadline of their own, the next ones will have new
+deadlines too, which classes would decline. So the demand is then a curve."""
 _STEPS = 24
+"""A curve's knots are at most 4% of the requests apart, which is near a sample's own error."""
 _CLASS_WIDTH = 1e-4
-_GAP = 1.1
+"""A class within a curve is a step this wide: too narrow to move a price, and above rounding."""
+_GAP, _LEAST_AROUND_GAP = 1.1, 8
+"""A stretch of deadlines that is narrower, or has fewer requests, is not searched for a gap.
+Chance alone would leave one in it."""
 _MARKED_SHARES = (0, 0.01, 0.03, 0.07, 0.14, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95, 1)
+"""Closest among the most urgent, who pay most."""
 _SURE = 4.8
-"""In standard deviations."""
+"""In standard deviations. Chance passes it once in 600,000 times, and a block makes 24 tests."""
 
 
 class Quantiles(Struct, frozen=True):
@@ -36,10 +43,10 @@ class Quantiles(Struct, frozen=True):
         if not self.size:
             return False
         size = len(ordered_ms)
-        limit = max(_SURE * math.sqrt(1 / size + 1 / self.size), least)
+        limit = max(chance_error(size, self.size), least)
         return any(
-            abs(_angle(bisect_left(ordered_ms, mark_ms), size) - below) > limit
-            or abs(_angle(bisect_right(ordered_ms, mark_ms), size) - up_to) > limit
+            abs(angle_of(bisect_left(ordered_ms, mark_ms), size) - below) > limit
+            or abs(angle_of(bisect_right(ordered_ms, mark_ms), size) - up_to) > limit
             for mark_ms, below, up_to in self.points
         )
 
@@ -49,15 +56,20 @@ def marks_of(ordered_ms: Sequence[float]) -> Quantiles:
     points = tuple(
         (
             mark_ms,
-            _angle(bisect_left(ordered_ms, mark_ms), size),
-            _angle(bisect_right(ordered_ms, mark_ms), size),
+            angle_of(bisect_left(ordered_ms, mark_ms), size),
+            angle_of(bisect_right(ordered_ms, mark_ms), size),
         )
         for mark_ms in sorted({ordered_ms[int((size - 1) * share)] for share in _MARKED_SHARES})
     )
     return Quantiles(size, points)
 
 
-def _angle(count: int, size: int) -> float:
+def chance_error(size: int, other_size: int) -> float:
+    """The most by which chance parts the angles of two samples of one demand."""
+    return _SURE * math.sqrt(1 / size + 1 / other_size)
+
+
+def angle_of(count: int, size: int) -> float:
     """With Anscombe's correction, for small counts."""
     return 2 * math.asin(math.sqrt((count + 0.375) / (size + 0.75)))
 
@@ -88,7 +100,7 @@ def _curve(ordered_ms: Sequence[float], counts: Counter[float]) -> dict[float, i
         step = max(step, min(ranks[-1] // 2, size // _STEPS))
     knots_ms = {ordered_ms[rank] for rank in ranks}
     for first, last in pairwise(ranks):
-        if last - first >= 8 and ordered_ms[last] > _GAP * ordered_ms[first]:
+        if last - first >= _LEAST_AROUND_GAP and ordered_ms[last] > _GAP * ordered_ms[first]:
             knots_ms.update(_gap(ordered_ms[first : last + 1]))
     classes_ms = {each for each, count in counts.items() if count >= max(size / 100, 2)}
     up_to = {knot_ms: bisect_right(ordered_ms, knot_ms) for knot_ms in knots_ms | classes_ms}

@@ -9,11 +9,17 @@ from broker.config.units import format_duration, format_rate
 from broker.learning.load import Hold, Rate
 
 _LEAST_REQUESTS = 30
+"""With fewer, chance alone could put a third of them elsewhere."""
+_LEAST_FOR_LOAD = 100
+"""A rate or a mean hold from this many is good to a tenth."""
 _DISTANCE = 0.1
 """Beyond what chance explains, the share of the requests that may lie elsewhere than told."""
 _SHORTER = 0.95
 """A deadline a little shorter than its class is sold to as the class is."""
 _TOO_HIGH, _TOO_LOW = 4.0, 0.1
+"""Times what was told. A day's ordinary peaks and lulls stay between them."""
+_CHANCE = 1.6
+"""Over √n, the Kolmogorov-Smirnov distance that chance passes once in a hundred times."""
 _ADVICE = "correct its `demand`, or set learn = true there"
 
 
@@ -43,14 +49,16 @@ def _deadlines(region: RegionConfig, ordered_ms: Sequence[float]) -> str | None:
     )
     gaps = np.maximum(least - seen, seen - most)
     at = int(gaps.argmax())
-    if gaps[at] < _DISTANCE + 1.6 / math.sqrt(size):
+    if gaps[at] < _DISTANCE + _CHANCE / math.sqrt(size):
         return None
     return f"{seen[at]:.0%} have a deadline of {marks_ms[at]:.4g} ms or less, not {least[at]:.0%}"
 
 
 def _rate(region: RegionConfig, rate: Rate) -> str | None:
     told = region.demand.rates_per_s
-    if rate.requests < 100 or _TOO_LOW * min(told) <= rate.per_s <= _TOO_HIGH * max(told):
+    if rate.requests < _LEAST_FOR_LOAD or _TOO_LOW * min(told) <= rate.per_s <= _TOO_HIGH * max(
+        told
+    ):
         return None
     nearest = max(told) if rate.per_s > max(told) else min(told)
     return f"they come at {format_rate(rate.per_s)}, not {format_rate(nearest)}"
@@ -58,6 +66,8 @@ def _rate(region: RegionConfig, rate: Rate) -> str | None:
 
 def _hold(region: RegionConfig, hold: Hold) -> str | None:
     told_s = region.demand.mean_hold_s
-    if told_s is None or hold.ended < 100 or _TOO_LOW <= hold.mean_s / told_s <= _TOO_HIGH:
+    if told_s is None or hold.ended < _LEAST_FOR_LOAD:
+        return None
+    if _TOO_LOW <= hold.mean_s / told_s <= _TOO_HIGH:
         return None
     return f"leases last {format_duration(hold.mean_s)}, not {format_duration(told_s)}"

@@ -1,119 +1,145 @@
-"""One region's estimate of its demand, and when that is worth a new plan."""
+"""One region's estimate of its demand.
 
-import math
-from collections.abc import Callable, Iterable, Sequence
-from itertools import compress
-from typing import Any, TypeVar
+Theory of operation
+-------------------
+A plan needs three things of each service: which requests come, how often, and how long a lease is
+held. Every request states its deadline, granted or not, so nothing has to be explored.
+
+1. The allocator answers a request, and only then tells the learner, which puts it on a list. So a
+   request never moves its own price, and hearing it costs one append.
+2. Each service has a `ServiceLearner` of its own, since one may be asked for a hundred times as
+   often as another. It looks at its list a block at a time: 8 requests at first, and 256 later.
+3. Demand counts only for what it would pay. A request's `max_price` bounds its urgency
+   (price_caps.py), and a gateway's requests are thinned to the share that it pays for
+   (payments.py). This is the only defence against floods and false reports.
+4. What is left goes into the rate (load.py) and the sample (sample.py). A block that cannot have
+   come from the sample's demand begins a new regime, and the older requests are dropped.
+5. The estimate follows these measures in steps, since each step costs a plan: when the sample has
+   doubled, or the load, the deadlines or the zones have moved by enough to matter and by more than
+   chance explains. A steady demand gets about ten plans, and then no more.
+
+Until a service has an estimate it is planned for from a prior (prior.py). A region that was told
+its demand listens in the same way, and only says when that is wrong (demand_mismatch.py).
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import msgspec
-from msgspec import Struct, field
-from msgspec.structs import replace
+from msgspec.structs import asdict
 
-from broker.config.model import DemandConfig, RegionConfig, Vmi
-from broker.learning.deadlines import Quantiles, describe
+from broker.config.model import DemandConfig, RegionConfig
 from broker.learning.demand_mismatch import misfit_of
-from broker.learning.flood_filter import GatewayShares
-from broker.learning.load import Gaps, Hold, Rate
-from broker.learning.prior import prior_of
-from broker.learning.sample import Sample
+from broker.learning.heard import HeardLease, HeardRequest
+from broker.learning.memory import (
+    Memory,
+    ServiceMemory,
+    demand_from,
+    overall,
+    service_loads,
+    zone_shares,
+)
+from broker.learning.moves import Moves
+from broker.learning.price_caps import PriceCaps, fastest_by_service
+from broker.learning.prior import prior_of, prior_request
+from broker.learning.sample import deadlines_in_order
+from broker.learning.service_learner import ServiceLearner
+from fogwire.protocol.announcement_limits import MAX_SERVICES
 
-_STORED = 1024
-_FIRST_BLOCK, _BLOCK, _MOST_WAITING = 8, 256, 4096
-_BLOCK_S = 0.25
-"""Requests that come faster than a block in this time are counted, and only some are sampled."""
-_TRUST_GUESS = 32
-_MOST_LOAD = 1e9
-_LOAD_MOVED, _DEADLINES_MOVED = 0.2, 0.1
-_SETTLE_S, _LOAD_JUMPED = 30.0, math.log(2)
-"""So soon after a new estimate, only a jump counts. A busy region would follow each ripple."""
-_Item = TypeVar("_Item")
-
-
-class Memory(Struct):
-    """All that survives a restart."""
-
-    requests: int = 0
-    duration_s: float = 0.0
-    leases_ended: int = 0
-    sample_ms: list[float] = []
-    """The latest part of the sample. It is filled only for storing."""
-    gateways: GatewayShares = field(default_factory=GatewayShares)
-    rate: Rate = field(default_factory=Rate)
-    hold: Hold = field(default_factory=Hold)
-    gaps: Gaps = field(default_factory=Gaps)
-    estimate: DemandConfig | None = None
-    marks: Quantiles = Quantiles()
-    """Of the sample that gave the estimate."""
-    changed_at_s: float | None = None
+_STORED_REQUESTS, _STORED_GATEWAYS = 1024, 128
+"""Shared among the services. They keep the record that is written each minute to tens of kB."""
+_MOST_KINDS = 2048
+"""Shared likewise. They are recorded with each plan, and a plan's cost grows with them."""
+_LEAST_SHARE = 1 / 32
+"""Of each of those, for one service: enough to plan from, however many services there are."""
 
 
 class Learner:
-    """Hears every request, and looks at them a block at a time.
-
-    The estimate only moves in `review`, after the requests that moved it have been answered.
-    """
-
     def __init__(self, config: RegionConfig, memory: str | None = None) -> None:
+        stored = Memory() if memory is None else msgspec.json.decode(memory, type=Memory)
         self._config = config
-        self._known = Memory() if memory is None else msgspec.json.decode(memory, type=Memory)
+        self._services = {
+            name: ServiceLearner(known) for name, known in stored.by_service().items()
+        }
+        self._zones: set[str] | None = None
+        self._most_kinds = 0
+        self._overall = overall(stored.by_service())
+        self._caps: PriceCaps | None = None
         self.misfit: str | None = None
         """Why the requests do not fit the demand that the region was told, if they do not."""
-        self._sample = Sample(self._known.sample_ms, self._known.marks)
-        self._known.sample_ms = []
-        self._waiting: list[tuple[str, float, bool, float]] = []
-        self._ended: list[tuple[str, float]] = []
-        self._since_s: float | None = None
-        self._holds_due = 0
-        """The live leases are gone through once in as many requests, which costs each little."""
+        self.moves = Moves()
 
     def follow(self, config: RegionConfig) -> None:
         """Go on under a new configuration, with all that was learnt."""
         changed, self._config = config.demand != self._config.demand, config
         if changed:
-            self._check_fit(sorted(self._sample.deadlines_ms))
+            self._check_fit(deadlines_in_order(self._services[None].sample.requests))
 
     def memory(self) -> str:
-        sample_ms = self._sample.deadlines_ms[-_STORED:]
-        stored = replace(self._known, requests=self._requests, sample_ms=sample_ms)
+        share = max(1 / len(self._services), _LEAST_SHARE)
+        sizes = int(share * _STORED_REQUESTS), int(share * _STORED_GATEWAYS)
+        named = {name: each.memory(*sizes) for name, each in self._services.items() if name}
+        stored = asdict(self._services[None].memory(*sizes)) | {"services": named}
         return msgspec.json.encode(stored).decode()
 
-    def hear(self, gateway: str, deadline_ms: float, granted: bool, time_s: float) -> None:
-        """Take note of a fresh request. Quotes and repeats are not demand."""
-        self._waiting.append((gateway, deadline_ms, granted, time_s))
+    def price_caps(self, planned: RegionConfig) -> PriceCaps:
+        if self._caps is None or self._caps.region is not planned:
+            self._caps = PriceCaps(planned)
+        return self._caps
 
-    def lease_ended(self, began_s: float, time_s: float, gateway: str = "") -> None:
-        self._ended.append((gateway, time_s - began_s))
+    def hear(self, service: str | None, request: HeardRequest) -> None:
+        (self._services.get(service) or self._add(service)).waiting.append(request)
 
-    def review(self, time_s: float, live_began_s: Callable[[], Iterable[float]]) -> bool:
+    def lease_ended(self, service: str | None, lease: HeardLease) -> None:
+        if service in self._services:
+            self._services[service].ended.append(lease)
+
+    def review(self, time_s: float, live: Callable[[str | None], list[HeardLease]]) -> bool:
         """Look at what was heard, if it is time to. True if `demand` now needs a new plan."""
-        if len(self._waiting) < _FIRST_BLOCK or not self._is_due(time_s):
-            return False
-        known = self._known
-        flooders = self._take_block()
-        if flooders or self._sample.is_due or known.requests >= self._holds_due:
-            self._count_holds(time_s, list(live_began_s()), flooders)
-        estimate = self._with_load(known.estimate, time_s) if known.estimate else None
-        if self._sample.is_due:
-            estimate = self._with_deadlines(estimate)
-        if estimate is known.estimate:
-            return False
-        known.estimate, known.changed_at_s = estimate, time_s
-        return self._config.demand.learn
+        changed = looked = False
+        for name, service in self._services.items():
+            changed |= service.known.silent and service.is_back()
+            if service.is_due(self._config, time_s):
+                ordered_ms, looked = service.ordered_ms, True
+                changed |= service.review(self._config, time_s, partial(live, name))
+                if name is None and service.ordered_ms is not ordered_ms:
+                    self._check_fit(service.ordered_ms)
+        if looked and len(self._services) > 1:
+            requests = self._requests
+            for service in self._services.values():
+                changed |= service.falls_silent(time_s, requests)
+        if changed:
+            self._overall = overall(self._known())
+        return changed and self._config.demand.learn
 
-    def demand(self, vmis: tuple[Vmi, ...]) -> DemandConfig:
-        """A complete demand to plan with."""
-        told = self._config.demand
-        if not told.learn:
-            return told
-        return self._known.estimate or prior_of(self._config, vmis)
+    def demand(self, region: RegionConfig) -> DemandConfig:
+        """A complete demand to plan this fleet with. From now on, its zones are the listed ones."""
+        if not self._config.demand.learn or not region.vmis:
+            return self._config.demand
+        served = list(fastest_by_service(region)) if region.has_pools else []
+        self._follow_fleet(region.zone_names() if served else set(), len(served))
+        if not served:
+            return self._services[None].known.estimate or prior_of(self._config, region.vmis)
+        known = {name: each for name, each in self._known().items() if name in served}
+        learnt = {name: each.sampled_requests(name) for name, each in known.items()}
+        if self._config.demand.has_deadlines and not any(learnt.values()):
+            return prior_of(self._config, region.vmis)
+        return demand_from(
+            request
+            for name in sorted(served, key=lambda each: each or "")
+            for request in learnt.get(name) or [prior_request(region, name)]
+        )
 
     @property
     def has_estimate(self) -> bool:
-        return self._known.estimate is not None
+        return self._overall is not None
 
     def report(self) -> dict[str, Any]:
         """What has been learnt, as plain JSON values. Until there is an estimate, most is None."""
-        estimate, shares = self._known.estimate or DemandConfig(), self._known.gateways
+        estimate, known = self._overall or DemandConfig(), self._known().values()
+        discounted = [found for each in known if (found := each.payments.most_discounted())]
+        changes_s = [each.changed_at_s for each in known if each.changed_at_s is not None]
         return {
             "learning": self._config.demand.learn,
             "misfit": self.misfit,
@@ -123,121 +149,39 @@ class Learner:
             "deadlines_ms": list(estimate.deadlines_ms),
             "weights": list(estimate.weights),
             "smooth": estimate.smooth,
-            "changed_at_s": self._known.changed_at_s,
-            "discounted_gateway": shares.busiest if shares.believed < 1 else None,
+            "changed_at_s": max(changes_s, default=None),
+            "discounted_gateway": min(discounted, key=lambda it: it[1])[0] if discounted else None,
+            "zones": zone_shares(estimate.requests),
+            "services": service_loads(estimate.requests),
         }
 
     @property
     def _requests(self) -> int:
-        return self._known.requests + len(self._waiting)
+        return sum(service.requests for service in self._services.values())
 
-    def _is_due(self, time_s: float) -> bool:
-        known, waiting = self._known, len(self._waiting)
-        size, waited_s = len(self._sample), time_s - self._waiting[0][3]
-        if size < _BLOCK:
-            guess = self._config.demand
-            if not size and guess.learn and guess.has_deadlines:
-                return waiting >= _TRUST_GUESS
-            return waiting >= size / 2
-        if waiting >= _BLOCK:
-            return waited_s >= _BLOCK_S or waiting >= _MOST_WAITING
-        return waiting >= _BLOCK / 4 and waited_s >= max(3 * known.hold.mean_s, _BLOCK_S)
+    def _known(self) -> dict[str | None, ServiceMemory]:
+        return {name: service.known for name, service in self._services.items()}
 
-    def _take_block(self) -> set[str]:
-        """Count the requests that are believed. Return the gateways that may be flooding."""
-        known, shares, flooder = self._known, self._known.gateways, self._known.gateways.flooder
-        waiting, self._waiting = self._waiting, []
-        since_s = waiting[0][3] if self._since_s is None else self._since_s
-        self._since_s = waiting[-1][3]
-        span_s = max(self._since_s - since_s, 0.0)
-        known.requests += len(waiting)
-        known.duration_s += span_s
-        sampled = waiting if flooder else _some(waiting, 2 * _BLOCK / len(waiting))
-        senders, block_ms, granted, times_s = zip(*sampled, strict=True)
-        if sampled is not waiting:
-            times_s = tuple(heard[3] for heard in waiting[:_BLOCK])
-        known.gaps.add((since_s, *times_s))
-        doubts = shares.add(senders, granted, span_s)
-        for gateway, share in doubts.items():
-            senders, block_ms = _thinned(senders, block_ms, gateway, share)
-        shares.fade(len(senders))
-        if shares.flooder not in (None, flooder) and self._sample.forget(shares.flooder):
-            # What it asked before it stood out cannot be taken back from these.
-            known.rate, known.hold = Rate(), Hold(known.hold.mean_s, ended=1.0)
-        known.rate.add(len(senders) * len(waiting) / len(sampled), span_s, known.hold.mean_s)
-        if shares.surging is not None:
-            senders, block_ms = _thinned(senders, block_ms, shares.surging, 0.0)
-        self._sample.add(senders, block_ms)
-        return {
-            gateway for gateway, share in doubts.items() if not share or gateway == shares.surging
-        }
+    def _add(self, name: str | None) -> ServiceLearner:
+        """Only a service that a VMI runs comes here, but a fleet's services can come and go."""
+        if len(self._services) > 2 * MAX_SERVICES:
+            named = filter(None, self._services)
+            del self._services[min(named, key=lambda each: self._services[each].last_heard_s or 0)]
+        service = self._services[name] = ServiceLearner(ServiceMemory())
+        service.follow_fleet(self._zones or (), self._most_kinds, changed=False)
+        return service
 
-    def _count_holds(self, time_s: float, live_began_s: list[float], flooders: set[str]) -> None:
-        known, hold = self._known, self._known.hold
-        live = len(live_began_s)
-        live_s = live * time_s - math.fsum(live_began_s)
-        held_s = [each_s for gateway, each_s in self._ended if gateway not in flooders]
-        if flooders:
-            # Their live leases cannot be told from the others', so only ended ones count.
-            live, hold.live_s = 0, live_s
-        if not hold.ended and not hold.held_s and (guess_s := self._config.demand.mean_hold_s):
-            hold.held_s, hold.ended = guess_s, 1.0
-        hold.add(len(held_s), math.fsum(held_s), live, live_s)
-        known.leases_ended += len(held_s)
-        self._ended, self._holds_due = [], known.requests + len(live_began_s)
+    def _follow_fleet(self, zones: set[str], services: int) -> None:
+        most_kinds = services and int(_MOST_KINDS * max(1 / services, _LEAST_SHARE))
+        if (zones, most_kinds) == (self._zones, self._most_kinds):
+            return
+        changed = self._zones not in (None, zones)
+        self._zones, self._most_kinds = zones, most_kinds
+        for service in self._services.values():
+            service.follow_fleet(zones, most_kinds, changed=changed)
+        self._overall = overall(self._known())
 
-    def _load(self) -> dict[str, Any]:
-        hold_s = self._known.hold.planned_s
-        rate_per_s = min(self._known.rate.per_s, _MOST_LOAD / hold_s)
-        return {
-            "rates_per_s": (float(f"{rate_per_s:.4g}"),),
-            "mean_hold_s": float(f"{hold_s:.4g}"),
-        }
-
-    def _with_load(self, estimate: DemandConfig, time_s: float) -> DemandConfig:
-        rate, hold = self._known.rate, self._known.hold
-        moves = (
-            math.log(rate.per_s / estimate.rates_per_s[0]),
-            math.log(hold.planned_s / (estimate.mean_hold_s or 1.0)),
-        )
-        chance = 3 * math.sqrt(1 / max(rate.requests, 1.0) + 1 / max(hold.ended, 1.0))
-        settled = time_s >= (self._known.changed_at_s or 0.0) + _SETTLE_S
-        least = max(_LOAD_MOVED if settled else _LOAD_JUMPED, chance)
-        if max(*map(abs, moves), abs(sum(moves))) < min(least, 1.0):
-            return estimate
-        moved = replace(estimate, **self._load())
-        return estimate if moved == estimate else moved
-
-    def _with_deadlines(self, estimate: DemandConfig | None) -> DemandConfig | None:
-        known, new_regime = self._known, self._sample.new_regime
-        ordered_ms = self._sample.ordered()
-        self._check_fit(ordered_ms)
-        doubled = len(ordered_ms) >= 2 * known.marks.size
-        if not (new_regime or doubled or known.marks.rule_out(ordered_ms, _DEADLINES_MOVED)):
-            return estimate
-        known.marks = self._sample.marks
-        return replace(describe(ordered_ms), learn=True, **self._load())
-
-    def _check_fit(self, ordered_ms: Sequence[float]) -> None:
-        config, known = self._config, self._known
+    def _check_fit(self, ordered_ms: list[float]) -> None:
+        config, known = self._config, self._services[None].known
         told = not config.demand.learn
         self.misfit = misfit_of(config, ordered_ms, known.rate, known.hold) if told else None
-
-
-def _thinned(
-    senders: tuple[str, ...], block_ms: tuple[float, ...], gateway: str, share: float
-) -> tuple[tuple[str, ...], tuple[float, ...]]:
-    """A block with only this share of one gateway's requests."""
-    its = [at for at, sender in enumerate(senders) if sender == gateway]
-    dropped = set(its).difference(_some(its, share))
-    kept = [at not in dropped for at in range(len(senders))]
-    return tuple(compress(senders, kept)), tuple(compress(block_ms, kept))
-
-
-def _some(items: list[_Item], share: float) -> list[_Item]:
-    """About this share of them, spread so that no short cycle in their order is favoured."""
-    if share >= 1:
-        return items
-    size = len(items)
-    count = round(size * share)
-    return [items[int((step + step * 0.618034 % 1) * size / count)] for step in range(count)]

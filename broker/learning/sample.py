@@ -1,78 +1,87 @@
-"""The deadlines of the latest requests, back to the last change of regime."""
+"""The latest requests that count, back to the last change of regime."""
 
-from collections.abc import Sequence
-from itertools import compress
+from collections.abc import Collection, Sequence
+
+from msgspec.structs import replace
 
 from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS
 from broker.learning.deadlines import Quantiles, marks_of
+from broker.learning.heard import HeardRequest
+from broker.learning.zones import ZoneMix, mix_of
 
-MOST_KEPT = 4096
+_MOST_KEPT = 4096
+"""A share of so many is good to under 1%, which is as close as a plan's search comes."""
 _LEAST_KEPT = 8
+"""As many as the first estimate has."""
 _LONG_WINDOW = 400
+"""Enough to hold 20 requests of a class that is 5% of the demand."""
 _LONGEST_MS = MAX_DELAY_MS / 2
+"""It leaves room for the step that a curve puts just past a class."""
 
 
 class Sample:
-    def __init__(self, deadlines_ms: list[float], marks: Quantiles) -> None:
-        self.deadlines_ms = deadlines_ms
+    def __init__(self, requests: list[HeardRequest], marks: Quantiles, mix: ZoneMix) -> None:
+        self.requests = requests
         """Oldest first."""
-        self.marks = marks
+        self.marks, self.mix = marks, mix
         """As of the last `ordered`."""
+        self.zones: Collection[str] = ()
+        """Those that nodes list."""
         self.new_regime = False
         """Whether requests have been thrown out since then, as not of the present demand."""
-        self._senders = [""] * len(deadlines_ms)
         self._unordered = self._untested = self._mixed = 0
 
     def __len__(self) -> int:
-        return len(self.deadlines_ms)
+        return len(self.requests)
 
     @property
     def is_due(self) -> bool:
         """Whether it has changed enough to be looked at as a whole."""
         return len(self) > 0 and (self.new_regime or 2 * self._unordered >= len(self))
 
-    def add(self, senders: Sequence[str], block_ms: Sequence[float]) -> None:
-        if not block_ms:
-            return
-        ordered_ms = sorted(block_ms)
+    def add(self, block: Sequence[HeardRequest]) -> None:
+        ordered_ms = deadlines_in_order(block)
         if not MIN_DELAY_MS <= ordered_ms[0] <= ordered_ms[-1] <= _LONGEST_MS:
-            self.add(senders, [min(max(one, MIN_DELAY_MS), _LONGEST_MS) for one in block_ms])
+            self.add([_within_limits(each) for each in block])
             return
-        self.deadlines_ms += block_ms
-        self._senders += senders
-        self._unordered += len(block_ms)
-        self._untested += len(block_ms)
-        if self.marks.rule_out(ordered_ms):
-            self._begin_regime(len(block_ms) // 2)
+        self.requests += block
+        self._unordered += len(block)
+        self._untested += len(block)
+        if self._rules_out(block, ordered_ms):
+            self._begin_regime(len(block) // 2)
         elif self._mixed and len(self) >= 2 * self._mixed:
-            self._keep_last(len(self) - self._mixed)
+            del self.requests[: self._mixed]
             self._mixed, self.new_regime = 0, True
         elif self._untested >= _LONG_WINDOW:
             # A small block cannot show a change in a rare class.
-            window, self._untested = self._untested, 0
-            if window > len(block_ms) and self.marks.rule_out(sorted(self.deadlines_ms[-window:])):
-                self._begin_regime(window // 2)
-        self._keep_last(MOST_KEPT)
+            window, self._untested = self.requests[-self._untested :], 0
+            if len(window) > len(block) and self._rules_out(window, deadlines_in_order(window)):
+                self._begin_regime(len(window) // 2)
+        del self.requests[:-_MOST_KEPT]
 
     def ordered(self) -> list[float]:
-        ordered_ms = sorted(self.deadlines_ms)
-        self.marks, self._unordered, self.new_regime = marks_of(ordered_ms), 0, False
+        ordered_ms = deadlines_in_order(self.requests)
+        self.marks, self.mix = marks_of(ordered_ms), mix_of(self.requests, self.zones)
+        self._unordered, self.new_regime = 0, False
         return ordered_ms
 
-    def forget(self, gateway: str | None) -> bool:
-        """Throw out one gateway's requests. False if it had none here."""
-        others = [sender != gateway for sender in self._senders]
-        if all(others):
-            return False
-        self.deadlines_ms = list(compress(self.deadlines_ms, others))
-        self._senders = list(compress(self._senders, others))
-        self.marks, self._mixed, self.new_regime = Quantiles(), 0, True
-        return True
+    def keep_only(self, requests: list[HeardRequest], *, new_regime: bool) -> None:
+        self.requests = requests
+        if new_regime:
+            self.marks, self.mix, self._mixed, self.new_regime = Quantiles(), ZoneMix(), 0, True
+
+    def _rules_out(self, requests: Sequence[HeardRequest], ordered_ms: Sequence[float]) -> bool:
+        return self.marks.rule_out(ordered_ms) or self.mix.rule_out(mix_of(requests, self.zones))
 
     def _begin_regime(self, count: int) -> None:
         """The change may lie within what is kept, so that goes too once there is as much again."""
-        self._keep_last(max(count, _LEAST_KEPT))
+        del self.requests[: -max(count, _LEAST_KEPT)]
         self._mixed, self._untested, self.new_regime = len(self), 0, True
 
-    def _keep_last(self, count: int) -> None:
-        del self.deadlines_ms[:-count], self._senders[:-count]
+
+def deadlines_in_order(requests: Sequence[HeardRequest]) -> list[float]:
+    return sorted([each.deadline_ms for each in requests])
+
+
+def _within_limits(request: HeardRequest) -> HeardRequest:
+    return replace(request, deadline_ms=min(max(request.deadline_ms, MIN_DELAY_MS), _LONGEST_MS))

@@ -40,7 +40,7 @@ def table(
 
     chosen = pick_region(read_config(config), region)
     elapsed_s = moment_in_window(chosen, at)
-    first = replace(chosen, demand=Learner(chosen).demand(chosen.vmis))
+    first = replace(chosen, demand=Learner(chosen).demand(chosen))
     plan = build_plan(first) if chosen.vmis else None
     listed = price_list(chosen, plan, elapsed_s)
     for line in plan.market.demand.notes if plan else (f"{NO_VMIS}, and so no prices",):

@@ -1,6 +1,6 @@
 """What a region has learnt, read from its journal and written as `fogbroker fit` writes a fit."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from datetime import datetime
 
 import msgspec
@@ -17,7 +17,12 @@ from broker.config.units import (
 from broker.errors import BadInputError
 from broker.journal.database import Database
 from broker.journal.history import recorded_regions, utc
-from broker.learning.learner import Memory
+from broker.learning.memory import (
+    Memory,
+    ServiceMemory,
+    overall,
+    zone_shares,
+)
 from fogsim.fitting.toml_lines import array, comment
 
 _FEW_REQUESTS = 100
@@ -39,6 +44,10 @@ class Learnt(Struct, frozen=True, kw_only=True):
     changed_at: datetime | None = None
     warnings: list[str]
     toml: str = ""
+    zones: dict[str, float] = {}
+    """The share of the requests that come from each."""
+    services: dict[str, dict[str, float]] = {}
+    """The `rate_per_s` and `mean_hold_s` of each that has a name."""
 
 
 async def learnt_by(database: Database, region: str | None) -> Learnt:
@@ -55,39 +64,62 @@ async def learnt_by(database: Database, region: str | None) -> Learnt:
 
 def describe_memory(region: str, known: Memory, clock_offset_s: float = 0.0) -> Learnt:
     """`clock_offset_s` is how far the region's time is ahead of the wall clock."""
+    services = known.by_service()
+    each_known, estimate = services.values(), overall(services)
     learnt = Learnt(
         region=region,
-        requests=known.requests,
-        duration_s=known.duration_s,
-        holds=known.leases_ended,
-        warnings=list(_warnings(known)),
+        requests=sum(each.requests for each in each_known),
+        duration_s=max(each.duration_s for each in each_known),
+        holds=sum(each.leases_ended for each in each_known),
+        warnings=[],
     )
-    if known.estimate is not None and known.changed_at_s is not None:
+    if estimate is not None:
+        # The plan may be for a longer hold than was measured, and lags a little behind.
+        active = {
+            name: each for name, each in services.items() if each.estimate and not each.silent
+        }
+        rates = {name: each.rate.per_s for name, each in active.items()}
+        load = sum(rates[name] * each.hold.mean_s for name, each in active.items())
+        rate_per_s = sum(rates.values()) or estimate.rates_per_s[0]
         learnt = replace(
             learnt,
-            rate_per_s=min(max(known.rate.per_s, MIN_RATE_PER_S), MAX_RATE_PER_S),
-            interarrival_cv=known.gaps.cv,
-            mean_hold_s=min(known.hold.mean_s, MAX_DURATION_S),
-            deadlines_ms=known.estimate.deadlines_ms,
-            weights=known.estimate.weights,
-            smooth=known.estimate.smooth,
-            changed_at=utc(known.changed_at_s - clock_offset_s),
+            rate_per_s=min(max(rate_per_s, MIN_RATE_PER_S), MAX_RATE_PER_S),
+            interarrival_cv=max(each_known, key=lambda each: each.requests).gaps.cv,
+            mean_hold_s=min(load / rate_per_s or known.hold.mean_s, MAX_DURATION_S),
+            deadlines_ms=estimate.deadlines_ms,
+            weights=estimate.weights,
+            smooth=estimate.smooth,
+            changed_at=utc(max(each.changed_at_s or 0.0 for each in each_known) - clock_offset_s),
+            zones=zone_shares(estimate.requests),
+            services={
+                name: {"rate_per_s": rates[name], "mean_hold_s": each.hold.mean_s}
+                for name, each in sorted(known.services.items())
+                if name in active
+            },
         )
-    return replace(learnt, toml="\n".join(_lines(learnt)) + "\n")
+    warnings = list(_warnings(learnt, each_known))
+    return replace(learnt, warnings=warnings, toml="\n".join(_lines(learnt)) + "\n")
 
 
-def _warnings(known: Memory) -> Iterator[str]:
-    if known.estimate is None:
+def _warnings(learnt: Learnt, services: Collection[ServiceMemory]) -> Iterator[str]:
+    if learnt.rate_per_s is None:
         yield "nothing has been learnt yet; a running service records it about once a minute"
         return
-    if known.requests < _FEW_REQUESTS:
-        yield f"{known.requests} requests are too few for more than a rough estimate"
-    if not known.leases_ended:
+    if learnt.requests < _FEW_REQUESTS:
+        yield f"{learnt.requests} requests are too few for more than a rough estimate"
+    if not learnt.holds:
         yield "no lease has ended yet, so the mean hold is only the time held so far"
-    if (shares := known.gateways).believed < 1:
+    for gateway, share in sorted(
+        filter(None, (one.payments.most_discounted() for one in services))
+    ):
         yield (
-            f"gateway {shares.busiest} asks far more than the others, so only "
-            f"{shares.believed:.0%} of its requests count as demand"
+            f"gateway {gateway} pays for little of what it asks, so only {share:.0%} of its "
+            "requests count as demand"
+        )
+    if any(capped for each in services for _, capped in each.sample_terms):
+        yield (
+            "some requests count as less urgent than they say, since their max_price or the "
+            "ceiling is below what their deadline is worth"
         )
 
 
@@ -104,9 +136,16 @@ def _lines(learnt: Learnt) -> Iterator[str]:
     )
     yield f'rate = "{format_rate(learnt.rate_per_s)}"'
     yield f'mean_hold = "{format_duration(learnt.mean_hold_s)}"'
+    if learnt.zones or learnt.services:
+        yield "learn = true    # a region with zones or services always learns"
     if learnt.smooth:
         yield "smooth = true    # each weight is spread from its deadline to the next shorter one"
     # A class that was rounded down would decline the requests that it stands for.
     write = "{:.7g}".format if learnt.smooth else repr
     yield from array("deadlines_ms", map(write, learnt.deadlines_ms or ()))
     yield from array("weights", (f"{weight:g}" for weight in learnt.weights or ()))
+    for service, load in learnt.services.items():
+        rate, hold = format_rate(load["rate_per_s"]), format_duration(load["mean_hold_s"])
+        yield f"# Service {service}: {rate}, held for {hold} on average"
+    for zone, share in learnt.zones.items():
+        yield f"# Zone {zone}: {share:.1%} of the requests"

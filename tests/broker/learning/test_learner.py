@@ -1,54 +1,17 @@
 """The learner alone, on seeded requests."""
 
 import json
-import random
-from heapq import heappop, heappush
 
 import numpy as np
 import pytest
 from msgspec.structs import replace
 
 from broker.config.market import demand_of, market_of
-from broker.config.model import DemandConfig, RegionConfig, Vmi
+from broker.config.model import DemandConfig, Vmi
+from broker.learning.heard import HeardLease, HeardRequest
 from broker.learning.learner import Learner
 from policy import Offer, Plan
-
-VMIS = (Vmi("edge", "a", 0.5), Vmi("edge", "b", 3.0))
-LEARNS = RegionConfig(name="plant", policy="steady", demand=DemandConfig(learn=True), vmis=VMIS)
-TRUTH = DemandConfig(rates_per_s=(2.0,), mean_hold_s=10.0, deadlines_ms=(20.0, 5.0), weights=(3, 1))
-TOLD = replace(LEARNS, demand=TRUTH)
-EIGHT = [f"g{number}" for number in range(8)]
-
-
-def classes(dice):
-    return 20.0 if dice.random() < 0.75 else 5.0
-
-
-class Site:
-    """Every request of an honest gateway is granted."""
-
-    def __init__(self, region=LEARNS):
-        self.learner, self.dice = Learner(region), random.Random(1)
-        self.now, self.changes, self.leases = 0.0, 0, []
-
-    def run(self, count, deadline=classes, *, rate=2.0, hold_s=10.0, names=EIGHT, flood=0, lie=0.6):
-        """With each request come `flood` from one more gateway, which releases at once."""
-        for _ in range(count):
-            for gateway in [*["flooder"] * flood, self.dice.choice(names)]:
-                self.now += self.dice.expovariate(rate * (1 + flood))
-                while self.leases and self.leases[0][0] <= self.now:
-                    ended_s, began_s, holder = heappop(self.leases)
-                    self.learner.lease_ended(began_s, ended_s, holder)
-                honest = gateway != "flooder"
-                granted = honest or lie < 1
-                asked_ms = deadline(self.dice) if honest else lie
-                self.learner.hear(gateway, asked_ms, granted, self.now)
-                if granted:
-                    held_s = self.dice.expovariate(1 / hold_s) * honest
-                    heappush(self.leases, (self.now + held_s, self.now, gateway))
-                live = (lease[1] for lease in self.leases)
-                self.changes += self.learner.review(self.now, live.__iter__)
-        return self.learner.demand(VMIS)
+from tests.broker.learning.site import EIGHT, LEARNS, TOLD, TRUTH, Site, classes
 
 
 def assert_is_the_truth(demand):
@@ -59,14 +22,14 @@ def assert_is_the_truth(demand):
 
 @pytest.mark.parametrize("objective", ["revenue", "qoe"])
 def test_a_cold_region_sells_to_its_first_request(objective):
-    region = replace(LEARNS, demand=Learner(LEARNS).demand(VMIS), objective=objective)
+    region = replace(LEARNS, demand=Learner(LEARNS).demand(LEARNS), objective=objective)
     stock = Plan.quick(market_of(region)).stock()
     assert all(isinstance(stock.offer(deadline_ms), Offer) for deadline_ms in (0.5, 4, 30_000))
 
 
 def test_a_cold_region_keeps_the_faster_half_of_a_large_fleet_for_requests_that_need_it():
     vmis = tuple(Vmi("edge", str(number), 1 + number / 10) for number in range(40))
-    region = replace(LEARNS, vmis=vmis, demand=Learner(LEARNS).demand(vmis))
+    region = replace(LEARNS, vmis=vmis, demand=Learner(LEARNS).demand(replace(LEARNS, vmis=vmis)))
     stock = Plan.quick(market_of(region)).stock()
     assert [stock.offer(deadline_ms).index for deadline_ms in (1, 2.9, 3, 30_000)] == [0, 0, 20, 20]
 
@@ -131,11 +94,30 @@ def test_a_busy_region_lets_ripples_pass_and_follows_a_jump_at_once():
     assert site.run(6000, rate=8000, hold_s=0.01).rates_per_s[0] > 4000
 
 
-def test_a_weekend_without_requests_is_soon_forgotten():
+@pytest.mark.parametrize("pause_s", [600, 12 * 3600, 60 * 86_400])
+@pytest.mark.parametrize("before", [3000, 3100])
+def test_a_pause_changes_nothing(before, pause_s):
     site = Site()
-    site.run(3000)
-    site.now += 2 * 86_400
-    assert_is_the_truth(site.run(1500))
+    learnt = site.run(before, hold_s=60.0)
+    site.now += pause_s
+    for _ in range(12):
+        assert site.run(100, hold_s=60.0).rates_per_s == pytest.approx(learnt.rates_per_s, rel=0.05)
+
+
+def test_a_rate_that_has_fallen_for_good_is_no_pause():
+    site = Site()
+    site.run(3000, hold_s=1.0)
+    assert site.run(200, rate=1e-4, hold_s=1.0).rates_per_s[0] == pytest.approx(1e-4, rel=0.4)
+
+
+def test_requests_that_come_in_batches_are_planned_for_as_a_batch_at_once():
+    site = Site()
+    for _ in range(40):
+        site.now += 3600
+        for _ in range(100):
+            site.ask("g", 5.0, 10.0)
+    demand = site.learner.demand(LEARNS)
+    assert demand.rates_per_s[0] * demand.mean_hold_s == pytest.approx(100, rel=0.3)
 
 
 def test_leases_that_are_still_live_count_in_the_mean_hold():
@@ -145,20 +127,29 @@ def test_leases_that_are_still_live_count_in_the_mean_hold():
 def test_while_old_leases_hold_most_of_the_time_a_longer_hold_is_planned_for():
     learner = Learner(LEARNS)
     for second in range(96):
-        learner.hear("g", 5.0, True, second)
+        learner.hear(None, HeardRequest("g", 5.0, second))
         if second >= 10:
-            learner.lease_ended(second - 1, second)
-        learner.review(second, lambda second=second: range(min(second, 10)))
-    assert learner.demand(VMIS).mean_hold_s > 3 * (10 * 95 + 86) / 86
+            learner.lease_ended(None, HeardLease("g", 1.0, 1.0, 1.0))
+        live = [HeardLease("g", 1.0, second - n, second - n) for n in range(min(second, 10))]
+        learner.review(second, lambda _, live=live: live)
+    assert learner.demand(LEARNS).mean_hold_s > 3 * (10 * 95 + 86) / 86
 
 
 @pytest.mark.parametrize(("before", "flood"), [(0, 10), (2000, 10), (2000, 100)])
-@pytest.mark.parametrize("lie", [0.6, 5000.0])
-def test_a_flood_is_not_demand(before, flood, lie):
+def test_a_flood_that_holds_nothing_is_not_demand(before, flood):
     site = Site()
     site.run(before)
-    assert_is_the_truth(site.run(20_000 // flood, flood=flood, lie=lie))
+    assert_is_the_truth(site.run(20_000 // flood, flood=flood))
     assert site.learner.report()["discounted_gateway"] == "flooder"
+
+
+def test_a_flood_that_is_never_made_an_offer_leaves_room_in_the_sample():
+    site = Site()
+    site.run(2000)
+    demand = site.run(400, flood=100, lie=5000.0)
+    assert demand.deadlines_ms == (5000.0, 20.0, 5.0)
+    assert demand.weights[0] < 0.9
+    assert demand.rates_per_s[0] * sum(demand.weights[1:]) == pytest.approx(2.0, rel=0.4)
 
 
 @pytest.mark.parametrize("before", range(8000, 8064, 16))
@@ -170,14 +161,9 @@ def test_a_flood_moves_no_weight_wherever_in_a_block_it_begins(before):
     assert flooded.rates_per_s == pytest.approx(learnt.rates_per_s, rel=0.1)
 
 
-def test_a_gateway_that_keeps_asking_after_a_decline_counts_as_one_among_the_others():
-    demand = Site().run(4000, flood=2, lie=5000.0)
-    assert demand.deadlines_ms[0] == 5000
-    assert demand.weights[0] < 0.2
-
-
-def test_an_honest_gateway_with_most_of_the_traffic_counts_nearly_in_full():
-    assert_is_the_truth(Site().run(6000, names=["hub"] * 16 + EIGHT))
+@pytest.mark.parametrize("hub", [16, 160])
+def test_an_honest_gateway_with_most_of_the_traffic_counts_in_full(hub):
+    assert_is_the_truth(Site().run(6000, names=["hub"] * hub + EIGHT))
 
 
 def test_a_site_whose_traffic_moves_to_one_gateway_goes_on_learning():
@@ -192,7 +178,7 @@ def test_a_restart_goes_on_from_the_memory():
     site = Site()
     learnt, report = site.run(5000), site.learner.report()
     site.learner, site.changes = Learner(LEARNS, site.learner.memory()), 0
-    assert (site.learner.demand(VMIS), site.learner.report()) == (learnt, report)
+    assert (site.learner.demand(LEARNS), site.learner.report()) == (learnt, report)
     assert site.run(3000) == learnt
 
 
@@ -206,9 +192,9 @@ def test_the_memory_is_bounded_whatever_is_asked():
 def test_requests_at_one_instant_with_extreme_deadlines_give_a_plan():
     learner = Learner(LEARNS)
     for number in range(600):
-        learner.hear("g", (5e-324, 1e308, 1.0 + number)[number % 3], True, 7.0)
-        if learner.review(7.0, list):
-            Plan.quick(market_of(replace(LEARNS, demand=learner.demand(VMIS))))
+        learner.hear(None, HeardRequest("g", (5e-324, 1e308, 1.0 + number)[number % 3], 7.0))
+        if learner.review(7.0, lambda _: []):
+            Plan.quick(market_of(replace(LEARNS, demand=learner.demand(LEARNS))))
     assert json.loads(json.dumps(learner.report(), allow_nan=False))["requests"] == 600
 
 
@@ -234,4 +220,4 @@ def test_a_told_region_says_what_does_not_fit_until_it_learns(traffic, cause):
     assert "learn = true" in site.learner.misfit
     site.learner.follow(LEARNS)
     assert site.learner.misfit is None
-    assert site.learner.demand(VMIS).weights == pytest.approx((0.75, 0.25), abs=0.1)
+    assert site.learner.demand(LEARNS).weights == pytest.approx((0.75, 0.25), abs=0.1)

@@ -1,0 +1,56 @@
+"""How urgent a request is in effect, when there is a most that it will pay.
+
+A plan supposes that a request pays up to its QoE, and a QoE comes from a deadline. So a request
+that will pay less counts as having the longer deadline for which that is what the fastest VMI is
+worth. A plan that is made for such requests then asks no more of them than they will pay.
+"""
+
+import math
+
+from broker.config.model import RegionConfig
+from broker.config.vmis import MAX_DELAY_MS
+from fogwire.messages import DEFAULT_SERVICE
+
+_STEP = math.log(1.02)
+"""Such deadlines are rounded up to a grid, so that they recur while the fleet's delays jitter."""
+_MOST_STEPS = math.log(MAX_DELAY_MS) / _STEP
+
+
+class PriceCaps:
+    def __init__(self, region: RegionConfig) -> None:
+        billing, learns = region.billing, region.demand.learn
+        self.region = region
+        self.floor = (billing and billing.floor) or 0.0
+        self.ceiling = billing.ceiling if billing else None
+        self.for_everyone = self.ceiling if learns and region.objective == "revenue" else None
+        """Urgency past the ceiling earns nothing. It still counts where QoE is the objective."""
+        self._fastest_ms = fastest_by_service(region) if learns else {}
+
+    def most_paid(self, max_price: float | None) -> float | None:
+        if max_price is None or (self.ceiling is not None and max_price >= self.ceiling):
+            return self.for_everyone
+        return max_price if max_price >= self.floor else 0.0
+
+    def longer_deadline_ms(self, service: str | None, most_paid: float) -> float:
+        """No request for the service that pays at most this counts as more urgent."""
+        region, fastest_ms = self.region, self._fastest_ms.get(service)
+        if fastest_ms is None:
+            return 0.0
+        cheapness = math.log(region.worth_scale(service)) - math.log(most_paid)
+        steps = (region.eta * cheapness - math.log(fastest_ms)) / _STEP
+        return math.exp(_STEP * math.ceil(min(max(steps, -_MOST_STEPS), _MOST_STEPS)))
+
+
+def fastest_by_service(region: RegionConfig) -> dict[str | None, float]:
+    """The least delay, from any zone, of each service that the policy sells."""
+    nearest_ms = {node: min(zones.values()) for node, zones in region.zones.items()}
+    fastest_ms: dict[str | None, float] = {}
+    for vmi in region.vmis:
+        if vmi.services_ms is None:
+            fastest_ms[None] = min(fastest_ms.get(None, math.inf), vmi.delay_ms)
+            continue
+        for name, rest_ms in vmi.services_ms.items():
+            service = None if name == DEFAULT_SERVICE else name
+            delay_ms = nearest_ms.get(vmi.node, vmi.rtt_ms) + rest_ms
+            fastest_ms[service] = min(fastest_ms.get(service, math.inf), delay_ms)
+    return fastest_ms
