@@ -277,6 +277,7 @@ class Sync(Message, frozen=True, kw_only=True, tag="sync"):
     leases: list[Holding]
     cordoned: bool = False
     connection: str | None = None
+    has_workers: Annotated[bool, Meta(description="As the node last said.")] = False
 
 
 # From a fog node to the broker.
@@ -299,6 +300,7 @@ class _Heartbeat(_FromClient, frozen=True, kw_only=True):
     heartbeat_s: Annotated[float, Meta(ge=0.001, le=86_400)] | None = None
     faults: dict[str, str] | None = None
     reports_ready: bool = False
+    has_workers: Annotated[bool, Meta(description="Some still run, leased or not.")] = False
 
 
 class Up(_Heartbeat, frozen=True, kw_only=True, tag="up"):

@@ -81,6 +81,15 @@ class Market:
                 f"{arrivals:.3g} requests in a {span} is past the limit of {MAX_ARRIVALS:g}"
             )
 
+    def in_money(self, price: float) -> float:
+        """What a request pays for a price in units of QoE."""
+        money = self.price_scale * price
+        return self.floor if money < self.floor else min(money, self.ceiling)
+
+    @cached_property
+    def delay_array_ms(self) -> Floats:
+        return np.array(self.delays_ms)
+
     @cached_property
     def qualities(self) -> Floats:
         """q of each VMI, falling."""

@@ -9,7 +9,7 @@ import msgspec
 from msgspec import Struct
 
 from broker.allocator import charges
-from broker.allocator.inventory import Inventory
+from broker.allocator.inventory import Inventory, Need
 from broker.allocator.records import FORGOTTEN, Change, Decline, Lease, Setup
 from broker.journal.database import Database
 from broker.journal.history import Resumption, history, recorded_regions, utc
@@ -156,25 +156,17 @@ def _disagreement(inventory: Inventory, record: Lease | Decline) -> str | None:
     """What the policy gives, if that is not what was recorded."""
     if isinstance(record, Lease) and (clash := _clash(inventory, record)):
         return clash
-    offer = inventory.judge(
-        record.transport,
-        record.gateway,
-        record.deadline_ms,
-        record.max_price,
-        record.valid_until,
-        record.prefer,
-        _time_of(record),
-    )
-    if isinstance(offer, str):
-        return None if isinstance(record, Decline) and record.reason == offer else offer
-    vmi = inventory.config.vmis[offer.index]
+    sale = inventory.judge(Need.of(record), _time_of(record))
+    if isinstance(sale, str):
+        return None if isinstance(record, Decline) and record.reason == sale else sale
+    vmi = sale.vmi
     agrees = (
         isinstance(record, Lease)
-        and (record.node, record.vmi, record.delay_ms) == (vmi.node, vmi.name, vmi.delay_ms)
-        and math.isclose(record.price, offer.price, rel_tol=_TOLERANCE)
-        and math.isclose(record.qoe, offer.qoe, rel_tol=_TOLERANCE)
+        and (record.node, record.vmi, record.delay_ms) == (vmi.node, vmi.name, sale.delay_ms)
+        and math.isclose(record.price, sale.price, rel_tol=_TOLERANCE)
+        and math.isclose(record.qoe, sale.qoe, rel_tol=_TOLERANCE)
     )
-    return None if agrees else _grant(vmi.node, vmi.name, offer.price)
+    return None if agrees else _grant(vmi.node, vmi.name, sale.price)
 
 
 def _clash(inventory: Inventory, lease: Lease) -> str | None:

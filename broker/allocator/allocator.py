@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import msgspec
 
-from broker.allocator import announcements, gateways, learning, leases, nodes
+from broker.allocator import announcements, billing, gateways, learning, leases, nodes
 from broker.allocator.commands import (
     ClockStep,
     Command,
@@ -17,6 +17,7 @@ from broker.allocator.commands import (
     Reload,
     Resync,
     ReviewDemand,
+    Undeliverable,
 )
 from broker.allocator.events import Event
 from broker.allocator.plan_inputs import PlanInputs
@@ -46,6 +47,7 @@ class Allocator:
         self.state = State(configure, plan_inputs, snapshot, now, clock_offset_s)
         self._new_lease_id = new_lease_id
         self._setup = snapshot.setup
+        self._follow_clock()
         self._follow_plan(afresh=True)
         self._follow_file()
 
@@ -68,6 +70,10 @@ class Allocator:
                 state.answers.pause(command.seconds)
             case ClockStep():
                 state.follow_clock(command.clock_offset_s)
+                self._follow_clock()
+            case Undeliverable():
+                if (lease := state.inventory.leases.get(command.lease_id)) is not None:
+                    leases.end(state, lease, "undeliverable", "failed", command.cause)
             case Resync():
                 for node in self.nodes_in_use():
                     nodes.sync(state, node)
@@ -111,7 +117,7 @@ class Allocator:
             if kind == "lease":
                 leases.expire(state, name)
             elif kind == "silence":
-                nodes.go_down(state, name, state.config.node_timeout_s or 0.0)
+                nodes.go_down(state, name, state.nodes[name].timeout_s(state.config) or 0.0)
             elif kind == "grace":
                 nodes.lose_leases(state, name)
             elif kind == "delays":
@@ -122,7 +128,7 @@ class Allocator:
     def _reconfigure(self, command: Configure) -> None:
         state = self.state
         configured = state.plan_inputs.fleet.configured
-        if {vmi.node for vmi in command.config.vmis} - state.nodes.keys() - configured.keys():
+        if {vmi.node for vmi in command.config.all_vmis} - state.nodes.keys() - configured.keys():
             # One of its nodes was forgotten during the build, so another plan is on its way.
             return
         known = self.nodes_in_use()
@@ -156,7 +162,7 @@ class Allocator:
         for lease in list(inventory.leases.values()):
             leases.follow_limits(state, lease)
         for node in self.nodes_in_use():
-            announcements.hold_to_measurements(state, node)
+            announcements.review_supply(state, node)
             nodes.await_return(state, node)
             if afresh:
                 nodes.await_heartbeat(state, node)
@@ -164,11 +170,12 @@ class Allocator:
             announcements.forget_if_unused(state, node)
 
     def _follow_file(self) -> None:
-        state, fleet = self.state, self.state.plan_inputs.fleet
+        self.state.last_heartbeats.clear()
         for node in self.nodes_in_use():
-            if node not in fleet:
-                announcements.hold_to_measurements(state, node)
-            elif state.plan_inputs.written.open_fleet:
-                announcements.review_delays(state, node)
-            else:
-                announcements.drop(state, node)
+            announcements.follow_file(self.state, node)
+
+    def _follow_clock(self) -> None:
+        state = self.state
+        for lease in list(state.inventory.leases.values()):
+            if (stepped := billing.at_clock_step(state, lease)) is not lease:
+                state.update_lease(stepped)

@@ -1,15 +1,18 @@
-"""What follows when a node's VMIs or delays change: withdrawals, `degraded`, and a new plan."""
+"""What follows when a node's VMIs or delays change: what it has for sale, and a new plan."""
+
+from collections.abc import Mapping
 
 import msgspec
 from msgspec.structs import replace
 
-from broker.allocator import leases
+from broker.allocator import lease_health
 from broker.allocator.events import Ignored, NodeForgotten
 from broker.allocator.records import FORGOTTEN, NodeRecord
 from broker.allocator.state import State
-from broker.config.vmis import whole_delay_ms
+from broker.allocator.supply import WHOLE, Slowed
+from broker.config.model import Vmi
 from broker.errors import BadInputError
-from fogwire.messages import Draining, Up
+from fogwire.messages import DEFAULT_SERVICE, Draining, Up
 
 MAX_NODES = 5_000
 CLOSED = "the region takes no announcements without `open_fleet = true`"
@@ -18,17 +21,17 @@ _MOST_REFUSALS = 100
 
 def accept(state: State, node: str, message: Up | Draining) -> bool:
     """Take an announcement in. One that is refused changes nothing."""
+    fleet, now_s = state.plan_inputs.fleet, state.reading_s(state.node_transport)
     try:
         if node not in state.nodes and len(state.nodes) >= MAX_NODES:
             raise BadInputError(f"the region has {MAX_NODES:,} nodes, which is the limit")
-        relisted = state.plan_inputs.fleet.announce(node, message.rtt_ms, message.vmis)
+        fleet.announce(node, message.rtt_ms, message.vmis, message.faults or (), now_s)
     except BadInputError as error:
         refuse(state, node, str(error))
         return False
     state.refusals.pop(node, None)
     if node not in state.nodes:
         state.nodes[node] = NodeRecord(state.region, node, "down", state.forgotten_seq)
-    review_delays(state, node, relisted=relisted)
     return True
 
 
@@ -46,38 +49,88 @@ def refuse(state: State, node: str, cause: str) -> None:
         del state.refusals[next(iter(state.refusals))]
 
 
-def review_delays(state: State, node: str, *, relisted: bool = False) -> None:
+def review_delays(state: State, node: str) -> None:
     """Ask for a new plan if the node's delays need one, and record what matters of them."""
     fleet, transport = state.plan_inputs.fleet, state.node_transport
-    replanned = fleet.reconsider(node, state.reading_s(transport)) or relisted
-    state.plan_inputs.changes += replanned
+    movement, plan_now = fleet.review(node, state.reading_s(transport))
+    state.plan_inputs.changes += plan_now
     state.timers[transport].set(("delays", node), fleet.due_s(node))
-    # A VMI that is waiting has no planned delay to cover its jitter, so each reading is recorded.
-    if hold_to_measurements(state, node) or replanned or fleet.is_waiting(node):
+    if movement != "none":
         state.events.append(fleet.record_of(node))
+        review_supply(state, node)
 
 
-def hold_to_measurements(state: State, node: str) -> bool:
-    """Withdraw each VMI that is gone or slower than the plan has it. Say whether that changed."""
-    read_ms, inventory = state.plan_inputs.fleet.unrounded_ms(node), state.inventory
-    for lease in list(inventory.by_node.get(node, {}).values()):
-        if lease.delay_ms <= lease.deadline_ms < whole_delay_ms(read_ms.get(lease.vmi, 0.0)):
-            leases.degrade(state, lease, whole_delay_ms(read_ms[lease.vmi]))
-    planned = inventory.config.vmis
-    names = [
-        name
-        for name, index in inventory.fleet.get(node, {}).items()
-        if (delay_ms := read_ms.get(name)) is None
-        or (
-            delay_ms > (planned_ms := planned[index].delay_ms)
-            and whole_delay_ms(delay_ms) > planned_ms
-        )
-    ]
-    withdrawn = msgspec.json.encode(sorted(names)).decode() if names else None
-    if withdrawn == state.nodes[node].withdrawn:
-        return False
-    state.change_node(replace(state.nodes[node], withdrawn=withdrawn))
-    return True
+def follow_file(state: State, node: str) -> None:
+    """The configuration has been read, and may no longer allow what the node announced."""
+    fleet = state.plan_inputs.fleet
+    if node in fleet and not state.plan_inputs.written.open_fleet:
+        drop(state, node)
+    elif node in fleet:
+        try:
+            fleet.check_again(node)
+        except BadInputError as error:
+            refuse(state, node, str(error))
+            drop(state, node)
+        else:
+            review_delays(state, node)
+    if node in state.nodes:
+        review_supply(state, node)
+        lease_health.review_node(state, node)
+
+
+def review_supply(state: State, node: str) -> None:
+    """Hold the plan's VMIs to what they are now.
+
+    One that is slower is sold at its new delay, and one that is gone, faulty or changed in kind is
+    withdrawn. One that is faster, or new, waits for the next plan.
+    """
+    record, fleet, config = state.nodes[node], state.plan_inputs.fleet, state.config
+    (vmis, zones), planned_zones = fleet.sold(node), config.zones.get(node)
+    broken = lease_health.broken_vmis(state, record) if record.faults else ()
+    withdrawn, slower = [], {}
+    for planned in state.inventory.vmis_of(node):
+        vmi = vmis.get(name := planned.name)
+        if (
+            vmi is None
+            or name in broken
+            or vmi.reserved_for != planned.reserved_for
+            or (zones is None) != (planned_zones is None)
+        ):
+            withdrawn.append(name)
+        elif vmi is not planned and (over := _slower_services(planned, vmi, bool(zones))):
+            slower[name] = over
+    slowed = Slowed(_slower_zones(planned_zones, zones) if zones and planned_zones else {}, slower)
+    changed = replace(
+        record,
+        withdrawn=msgspec.json.encode(sorted(withdrawn)).decode() if withdrawn else None,
+        slowed=None if slowed == WHOLE.slowed else msgspec.json.encode(slowed).decode(),
+    )
+    if changed != record:
+        state.change_node(changed)
+
+
+def _slower_services(planned: Vmi, vmi: Vmi, by_zone: bool) -> dict[str, float | None]:
+    # Where it is not by zone, either may count the round trip apart.
+    planned_apart_ms, apart_ms = (
+        0.0 if by_zone or each.services_ms is None else each.rtt_ms for each in (planned, vmi)
+    )
+    now_ms = vmi.services_ms or {DEFAULT_SERVICE: vmi.delay_ms}
+    now_ms = {service: ms + (apart_ms - planned_apart_ms) for service, ms in now_ms.items()}
+    return _over(planned.services_ms or {DEFAULT_SERVICE: planned.delay_ms}, now_ms)
+
+
+def _slower_zones(planned: dict[str, float], zones: dict[str, float]) -> dict[str, float | None]:
+    """With any new zone that a request with no zone must now allow for."""
+    slowest_ms = max(planned.values())
+    return {zone: ms for zone, ms in zones.items() if ms > slowest_ms} | _over(planned, zones)
+
+
+def _over(planned_ms: Mapping[str, float], now_ms: Mapping[str, float]) -> dict[str, float | None]:
+    return {
+        name: ms
+        for name, was_ms in planned_ms.items()
+        if (ms := now_ms.get(name)) is None or ms > was_ms
+    }
 
 
 def drop(state: State, node: str) -> None:
@@ -86,8 +139,9 @@ def drop(state: State, node: str) -> None:
     fleet.drop(node)
     state.plan_inputs.changes += 1
     state.timers[state.node_transport].set(("delays", node), None)
+    state.last_heartbeats.pop(node, None)
     state.events.append(fleet.record_of(node))
-    hold_to_measurements(state, node)
+    review_supply(state, node)
     forget_if_unused(state, node)
 
 
@@ -105,5 +159,5 @@ def forget_if_unused(state: State, node: str) -> None:
     del state.nodes[node]
     fleet.dropped.remove(node)
     state.greeted.discard(node)
-    state.heard_at.pop(node, None)
-    inventory.by_node.pop(node, None)
+    for by_node in (state.heard_at, state.last_heartbeats, state.connections, inventory.by_node):
+        by_node.pop(node, None)

@@ -1,223 +1,223 @@
-"""A region's fleet: what is configured, what nodes announce in its place, and the delays to plan.
-
-A VMI's own delay is its node's round trip and its processing time. It is planned with a margin,
-so that jitter needs no new plan.
-"""
+"""A region's fleet: what is configured, and what nodes announce in its place."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
 
 import msgspec
-from msgspec import Struct
 
+from broker.allocator.announced_node import AnnouncedNode, Movement, Recorded, readings_of
 from broker.allocator.records import Announcement
-from broker.config.model import MAX_VMIS, RegionConfig, Vmi, fastest_first
-from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS, check_vmi, whole_delay_ms
+from broker.config.model import MAX_VMIS, RegionConfig, Vmi
+from broker.config.vmis import (
+    MAX_DELAY_MS,
+    MIN_DELAY_MS,
+    by_service,
+    check_counts,
+    check_table,
+    check_vmi,
+    parts_of,
+    whole_delay_ms,
+    with_fleet,
+)
 from broker.errors import BadInputError, quoted
-from fogwire.messages import AnnouncedVmi
+from fogwire.messages import DEFAULT_SERVICE, AnnouncedVmi, Delays
 from fogwire.protocol.topics import check_name
 
-MARGIN = 1.05
-MOST_OVER = 1.10
-"""A planned delay that is further over the measured one is lowered."""
-_WIDEST_JITTER = 1.17
-"""Readings 5% either side of a mean leave the planned delay this far over the lowest."""
-_PATIENCE_S = 30.0
-"""A VMI that has outgrown its margin by jitter must stay faster this long to be planned faster."""
-_BURST, _REFILL_S = 8, 15.0
-"""A node may add or speed up VMIs so many times at once, and then once in so many seconds. One
-that flaps is thus planned at its worst, and costs few plans."""
-
-
-class _Recorded(Struct):
-    rtt_ms: float
-    vmis: dict[str, AnnouncedVmi] | None
-    """None while a configured node has announced only its round trip."""
-    planned_ms: dict[str, float]
-
-
-@dataclass
-class _Node:
-    recorded: _Recorded
-    jittery: set[str] = field(default_factory=set)
-    faster: dict[str, tuple[float, float]] = field(default_factory=dict)
-    """Since when each VMI has been well under its planned delay, and its highest delay since."""
-    refilled_s: float = -math.inf
-    """When its allowance of changes will be whole again."""
-    due_s: float | None = None
-    restored: bool = False
-    """Its delays are from the journal, which has no jitter, so they may be under the last read."""
-    waiting: bool = False
-    """It has VMIs that are new or faster, and no allowance left for them yet."""
+_FIRST_SETTLING_S, _LAST_SETTLING_S = 15.0, 900.0
+"""Margins that settle need no plan to be sold at, so they share one, after a wait that doubles
+from the first of these to the last. That is under a hundred plans a day."""
 
 
 class Fleet:
     def __init__(self, written: RegionConfig, announcements: list[Announcement]) -> None:
         self.dropped: set[str] = set()
         """The nodes whose announcements have been dropped, and whose records may yet remain."""
-        self._nodes: dict[str, _Node] = {}
-        for announcement in announcements:
-            if recorded := msgspec.json.decode(announcement.body, type=_Recorded | None):
-                self._nodes[announcement.node] = _Node(recorded, restored=recorded.vmis is not None)
-            else:
-                self.dropped.add(announcement.node)
+        self._nodes: dict[str, AnnouncedNode] = {}
+        self._settling_s, self._settled_at_s, self._unsettled = _FIRST_SETTLING_S, -math.inf, False
         self.follow(written)
+        for announcement in announcements:
+            node = announcement.node
+            if recorded := msgspec.json.decode(announcement.body, type=Recorded | None):
+                listed = self._listed(node, recorded.vmis)
+                self._nodes[node] = AnnouncedNode(node, recorded, listed, written.other_delay_ms)
+            else:
+                self.dropped.add(node)
 
     def follow(self, written: RegionConfig) -> None:
         self._written = written
         self.configured: dict[str, dict[str, Vmi]] = {}
-        for vmi in written.vmis:
+        for vmi in written.all_vmis:
             self.configured.setdefault(vmi.node, {})[vmi.name] = vmi
+        for node, known in self._nodes.items():
+            listed = self._listed(node, known.recorded.vmis)
+            known.relist(readings_of(known.recorded.rtt_ms, listed), listed, written.other_delay_ms)
 
     def __contains__(self, node: str) -> bool:
         """Whether the node has announced itself."""
         return node in self._nodes
 
+    def lists_its_vmis(self, node: str) -> bool:
+        return node in self._nodes and self._nodes[node].recorded.vmis is not None
+
     def announced_nodes(self) -> list[str]:
         return list(self._nodes)
 
-    def vmis(self) -> tuple[Vmi, ...]:
-        """The fleet that a plan should have now."""
+    def wanted(self) -> RegionConfig:
+        """The configuration, with the fleet that a plan should have now."""
         written = self._written
         if not (written.open_fleet and self._nodes):
-            return written.vmis
-        announced = [
-            Vmi(node, name, self._whole_ms(own_ms))
-            for node, known in self._nodes.items()
-            for name, own_ms in known.recorded.planned_ms.items()
-        ]
-        return fastest_first([*announced, *(v for v in written.vmis if v.node not in self._nodes)])
+            return written
+        sold = {node: self.sold(node) for node in (*self.configured, *self._nodes)}
+        vmis = (vmi for of_node, _ in sold.values() for vmi in of_node.values())
+        zones = {node: table for node, (of_node, table) in sold.items() if table and of_node}
+        return with_fleet(written, vmis, zones)
+
+    def sold(self, node: str) -> tuple[Mapping[str, Vmi], dict[str, float] | None]:
+        """The node's VMIs as a plan should have them, and its round trips if they are by zone."""
+        if known := self._nodes.get(node):
+            return known.sold
+        return self.configured.get(node, {}), self._written.zones.get(node)
+
+    def round_trips_ms(self, node: str) -> Delays:
+        """As last read."""
+        if known := self._nodes.get(node):
+            return known.recorded.rtt_ms
+        plain_ms = next((vmi.rtt_ms for vmi in self.configured.get(node, {}).values()), 0.0)
+        return self._written.zones.get(node, plain_ms)
+
+    def working(self, node: str) -> dict[str, AnnouncedVmi]:
+        """The node's VMIs as last read, but for those that it has left out with a fault."""
+        if (known := self._nodes.get(node)) is None:
+            return self._listed(node, None)
+        if not (faulty := known.recorded.faulty):
+            return known.listed
+        return {name: vmi for name, vmi in known.listed.items() if name not in faulty}
 
     def measured_ms(self, node: str) -> dict[str, float]:
-        """The whole delay of each of the node's VMIs, as last read."""
-        return {name: whole_delay_ms(each) for name, each in self.unrounded_ms(node).items()}
-
-    def unrounded_ms(self, node: str) -> dict[str, float]:
-        """The same but for rounding, which is too slow to do for each VMI of each heartbeat."""
-        if node not in self._nodes:
-            return {name: vmi.delay_ms for name, vmi in self.configured.get(node, {}).items()}
-        recorded, other_ms = self._nodes[node].recorded, self._written.other_delay_ms
+        """As last read, what `Vmi.delay_ms` would be for each of the node's VMIs."""
+        rtt_ms, other_ms = self.round_trips_ms(node), self._written.other_delay_ms
+        slowest_ms = max(rtt_ms.values()) if isinstance(rtt_ms, dict) else rtt_ms
+        tables = {name: by_service(vmi.processing_ms) for name, vmi in self.working(node).items()}
         return {
-            name: recorded.rtt_ms + vmi.processing_ms + other_ms
-            for name, vmi in self._listed(node, recorded.vmis).items()
+            name: whole_delay_ms(
+                slowest_ms, each.get(DEFAULT_SERVICE, min(each.values())), other_ms
+            )
+            for name, each in tables.items()
         }
-
-    def vmis_of(self, node: str) -> list[str]:
-        return list(self._listed(node, self._nodes[node].recorded.vmis))
 
     def address_of(self, node: str, name: str) -> str | None:
         known = self._nodes.get(node)
-        vmis = None if known is None else known.recorded.vmis
-        vmi = (self.configured.get(node, {}) if vmis is None else vmis).get(name)
+        vmi = (self.configured.get(node, {}) if known is None else known.listed).get(name)
         return None if vmi is None else vmi.address or None
 
     def announce(
-        self, node: str, rtt_ms: float | None, vmis: dict[str, AnnouncedVmi] | None
-    ) -> bool:
-        """Take a node's word, or raise and change nothing. Say whether more than delays changed."""
-        known = self._nodes.get(node)
-        last = _Recorded(self._configured_rtt_ms(node), None, {}) if not known else known.recorded
-        rtt_ms = last.rtt_ms if rtt_ms is None else rtt_ms
-        vmis = last.vmis if vmis is None else vmis
+        self,
+        node: str,
+        rtt_ms: Delays | None,
+        vmis: dict[str, AnnouncedVmi] | None,
+        faults: Collection[str],
+        now_s: float,
+    ) -> None:
+        """Take a node's word, or raise and change nothing."""
+        known, other_ms = self._nodes.get(node), self._written.other_delay_ms
+        rtt_ms = self.round_trips_ms(node) if rtt_ms is None else rtt_ms
+        faulty = known.recorded.faulty if known else []
+        if vmis is None:
+            vmis = known.recorded.vmis if known else None
+        elif faults or faulty:
+            before = known.listed if known else self._listed(node, None)
+            faulty = [name for name in faults if name in before and name not in vmis]
+            vmis = vmis | {name: before[name] for name in faulty}
         listed = self._listed(node, vmis)
-        relisted = known is None or _addresses(listed) != _addresses(self._listed(node, last.vmis))
+        readings = readings_of(rtt_ms, listed)
+        relisted = not (known and known.is_listed_as(readings, listed))
+        relisted |= known is not None and faulty != known.recorded.faulty
+        if relisted or rtt_ms == {}:
+            self._check(node, rtt_ms, listed)
+        elif not _plainly_in_bounds(readings, other_ms):
+            self._check_delays(rtt_ms, listed)
+        recorded = Recorded(rtt_ms, vmis, {}, faulty=faulty)
+        if known is None:
+            known = self._nodes[node] = AnnouncedNode(node, recorded, listed, other_ms)
+        known.recorded, known.listed = recorded, listed
         if relisted:
-            check_name(node, "node")
-            self._check_room(node, len(listed))
-        for name, vmi in listed.items():
-            try:
-                delay_ms = rtt_ms + vmi.processing_ms + self._written.other_delay_ms
-                if relisted or not MIN_DELAY_MS <= delay_ms <= MAX_DELAY_MS:
-                    check_vmi(name, rtt_ms, vmi, self._written.other_delay_ms)
-            except BadInputError as error:
-                raise BadInputError(f"VMI {quoted(name)}: {error}") from None
-        known = self._nodes.setdefault(node, _Node(last))
-        known.recorded = _Recorded(rtt_ms, vmis, last.planned_ms)
-        known.restored &= vmis is last.vmis
+            known.relist(readings, listed, other_ms)
+        known.read(readings, now_s)
         self.dropped.discard(node)
-        return relisted
+
+    def check_again(self, node: str) -> None:
+        """Raise if the node's zones or services are more than the configuration now allows."""
+        known = self._nodes[node]
+        if any(_names(known.recorded.rtt_ms, known.listed)) and not self._written.demand.learn:
+            self._check_delays(known.recorded.rtt_ms, known.listed)
 
     def drop(self, node: str) -> None:
         del self._nodes[node]
         self.dropped.add(node)
 
-    def reconsider(self, node: str, now_s: float) -> bool:
-        """Bring the node's planned delays up to its measured ones. Say whether any changed."""
-        known = self._nodes[node]
-        recorded, planned_ms = known.recorded, known.recorded.planned_ms
-        needed: dict[str, float] = {}
-        gains: dict[str, float] = {}
-        faster, known.faster = known.faster, {}
-        for name, vmi in self._listed(node, recorded.vmis).items():
-            own_ms = recorded.rtt_ms + vmi.processing_ms
-            if (before_ms := planned_ms.get(name)) is None:
-                gains[name] = own_ms * MARGIN
-                continue
-            needed[name] = before_ms if own_ms <= before_ms else own_ms * MARGIN
-            if known.restored:
-                continue
-            if before_ms < own_ms <= before_ms * _WIDEST_JITTER:
-                known.jittery.add(name)
-            elif before_ms > own_ms * (_WIDEST_JITTER if name in known.jittery else MOST_OVER):
-                gains[name] = own_ms * MARGIN
-            elif before_ms > own_ms * MOST_OVER:
-                since_s, highest_ms = faster.get(name, (now_s, own_ms))
-                known.faster[name] = since_s, max(highest_ms, own_ms)
-                if now_s >= since_s + _PATIENCE_S:
-                    gains[name] = known.faster.pop(name)[1] * MARGIN
-        known.jittery &= needed.keys()
-        dues_s = [since_s + _PATIENCE_S for since_s, _ in known.faster.values()]
-        allowed_s = known.refilled_s - (_BURST - 1) * _REFILL_S
-        known.waiting = bool(gains) and now_s < allowed_s
-        if known.waiting:
-            dues_s.append(allowed_s)
-        elif gains:
-            known.refilled_s = max(known.refilled_s, now_s) + _REFILL_S
-            needed |= gains
-        known.due_s = min(dues_s, default=None)
-        recorded.planned_ms = needed
-        return needed != planned_ms
+    def review(self, node: str, now_s: float) -> tuple[Movement, bool]:
+        """Follow the node's readings. Say how its delays moved, and whether to plan now."""
+        movement, plan_now = self._nodes[node].review(now_s)
+        self._unsettled |= movement == "settling"
+        if self._unsettled and now_s >= self._settled_at_s + self._settling_s:
+            self._settling_s = min(2 * self._settling_s, _LAST_SETTLING_S)
+            self._settled_at_s, self._unsettled, plan_now = now_s, False, True
+        return movement, plan_now
 
     def due_s(self, node: str) -> float | None:
-        """When to `reconsider` the node again, though it says nothing new."""
         return self._nodes[node].due_s
-
-    def is_waiting(self, node: str) -> bool:
-        return self._nodes[node].waiting
 
     def record_of(self, node: str) -> Announcement:
         known = self._nodes.get(node)
-        body = msgspec.json.encode(known and known.recorded).decode()
+        body = msgspec.json.encode(known and known.record()).decode()
         return Announcement(self._written.name, node, body)
-
-    def _whole_ms(self, own_ms: float) -> float:
-        """Kept within the limits, which a margin or a new `other_delay_ms` could take it past."""
-        whole_ms = whole_delay_ms(own_ms, self._written.other_delay_ms)
-        return min(max(whole_ms, MIN_DELAY_MS), MAX_DELAY_MS)
 
     def _listed(self, node: str, vmis: dict[str, AnnouncedVmi] | None) -> dict[str, AnnouncedVmi]:
         if vmis is not None:
             return vmis
-        other_ms = self._written.other_delay_ms
-        return {
-            name: AnnouncedVmi(
-                processing_ms=max(vmi.delay_ms - vmi.rtt_ms - other_ms, 0.0), address=vmi.address
-            )
-            for name, vmi in self.configured.get(node, {}).items()
-        }
+        configured, other_ms = self.configured.get(node, {}), self._written.other_delay_ms
+        return {name: parts_of(vmi, other_ms) for name, vmi in configured.items()}
 
-    def _configured_rtt_ms(self, node: str) -> float:
-        return next((vmi.rtt_ms for vmi in self.configured.get(node, {}).values()), 0.0)
+    def _check(self, node: str, rtt_ms: Delays, listed: dict[str, AnnouncedVmi]) -> None:
+        check_name(node, "node")
+        self._check_room(node, len(listed))
+        self._check_delays(rtt_ms, listed)
+        zones, services = _names(rtt_ms, listed)
+        if zones or services:
+            for other in (self.configured.keys() | self._nodes.keys()) - {node}:
+                known = self._nodes.get(other)
+                its_vmis = known.listed if known else self._listed(other, None)
+                its_zones, its_services = _names(self.round_trips_ms(other), its_vmis)
+                zones |= its_zones
+                services |= its_services
+            check_counts(zones, services)
+
+    def _check_delays(self, rtt_ms: Delays, listed: dict[str, AnnouncedVmi]) -> None:
+        learns = self._written.demand.learn
+        check_table(rtt_ms, "zone", learns=learns)
+        for name, vmi in listed.items():
+            try:
+                check_table(vmi.processing_ms, "service", learns=learns)
+                check_vmi(name, rtt_ms, vmi, self._written.other_delay_ms)
+            except BadInputError as error:
+                raise BadInputError(f"VMI {quoted(name)}: {error}") from None
 
     def _check_room(self, node: str, count: int) -> None:
         sizes = {name: len(vmis) for name, vmis in self.configured.items()}
-        for name, known in self._nodes.items():
-            if known.recorded.vmis is not None:
-                sizes[name] = len(known.recorded.vmis)
+        sizes |= {name: len(known.listed) for name, known in self._nodes.items()}
         before = sizes.pop(node, 0)
         if count > before and (total := count + sum(sizes.values())) > MAX_VMIS:
             raise BadInputError(f"the region would have {total:,} VMIs; the limit is {MAX_VMIS:,}")
 
 
-def _addresses(vmis: dict[str, AnnouncedVmi]) -> dict[str, str | None]:
-    return {name: vmi.address for name, vmi in vmis.items()}
+def _names(rtt_ms: Delays, vmis: dict[str, AnnouncedVmi]) -> tuple[set[str], set[str]]:
+    """The zones and the services that a node lists."""
+    tables = [vmi.processing_ms for vmi in vmis.values() if isinstance(vmi.processing_ms, dict)]
+    zones = set(rtt_ms) if isinstance(rtt_ms, dict) else set()
+    return zones, set().union(*tables) - {DEFAULT_SERVICE}
+
+
+def _plainly_in_bounds(readings: dict[str, float], other_ms: float) -> bool:
+    """A quick test, for a heartbeat that has only new delays."""
+    lowest_ms, highest_ms = min(readings.values(), default=0), max(readings.values(), default=0)
+    return lowest_ms + other_ms >= MIN_DELAY_MS and 2 * highest_ms + other_ms <= MAX_DELAY_MS

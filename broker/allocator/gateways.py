@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from datetime import UTC, datetime
 from hashlib import blake2b
-from typing import Any
 
 import msgspec
 
 from broker.allocator import billing, learning, leases
 from broker.allocator.commands import FromGateway
 from broker.allocator.events import Send, Shed
+from broker.allocator.inventory import Need, Sale
+from broker.allocator.reasons import explained
 from broker.allocator.records import Answer, Cancellation, Decline, Lease
 from broker.allocator.state import State
 from fogwire.messages import (
@@ -51,68 +52,112 @@ def answer(state: State, command: FromGateway, new_lease_id: Callable[[], str]) 
 def _allocate(
     state: State, command: FromGateway, request: Allocate, new_lease_id: Callable[[], str]
 ) -> Decision | None:
-    transport, gateway, request_id = key = command.transport, command.gateway, request.request_id
-    deadline_ms, max_price = request.deadline_ms, request.max_price
-    digest = 0 if request.task is None else _digest(request.task)
+    key = command.transport, command.gateway, request.request_id
+    need, digest = _need(command, request), _digest(request)
     earlier = (
         state.inventory.by_request.get(key)
         or state.answers.decline_of(key)
         or state.answers.ending_of(key)
     )
+    reply: Decision
     if earlier is not None:
-        return _repeat(earlier, request, digest)
-    if command.shed:
+        reply = _repeat(earlier, request, digest)
+    elif command.shed:
         state.events.append(Shed())
-        return Declined(request_id=request_id, reason="overloaded")
+        reply = Declined(request_id=request.request_id, reason="overloaded")
+    elif isinstance(sale := state.inventory.judge(need, state.wall), str):
+        reply = _decline(state, need, request, digest, sale)
+    else:
+        _grant(state, need, request, digest, sale, new_lease_id())
+        return None
+    if request.explain and isinstance(reply, Declined):
+        return explained(state.inventory, need, reply, state.wall)
+    return reply
 
-    prefer, wall = request.prefer, state.wall
-    valid_until = None if request.valid_until is None else request.valid_until.timestamp()
-    offer = state.inventory.judge(
-        transport, gateway, deadline_ms, max_price, valid_until, prefer, wall
+
+def _need(command: FromGateway, request: Allocate | Quote) -> Need:
+    valid_until = request.valid_until if isinstance(request, Allocate) else None
+    return Need(
+        command.transport,
+        command.gateway,
+        request.deadline_ms,
+        request.max_price,
+        valid_until and valid_until.timestamp(),
+        request.prefer,
+        request.zone,
+        request.service,
+        request.avoid,
     )
-    serial = state.next_serial()
-    state.unused_changes.clear()
-    stale = offer == "stale"
-    asked = (state.region, serial, *key, deadline_ms, max_price, valid_until, digest)
-    if isinstance(offer, str):
-        learning.hear(state, gateway, request, offer)
-        fallback = "cloud" if state.config.cloud_fallback and not stale else None
-        state.events.append(Decline(*asked, offer, fallback, wall, prefer))
-        state.answers.add_decline(
-            Answer(serial, *key, offer, deadline_ms, max_price, digest, None, fallback, prefer)
-        )
-        if fallback:
-            _forward(state, command, request, offer)
-        return Declined(request_id=request_id, reason=offer, fallback=fallback)
 
-    vmi = state.config.vmis[offer.index]
-    began_s = state.reading_s(transport)
-    due_s = leases.next_due_s(state, transport, began_s)
+
+def _asked(
+    state: State, need: Need, request_id: str, digest: int
+) -> tuple[str, int, Transport, str, str, float, float | None, float | None, int]:
+    """The first fields of a decision's record."""
+    state.unused_changes.clear()
+    who = state.region, state.next_serial(), need.transport, need.gateway, request_id
+    return *who, need.deadline_ms, need.max_price, need.valid_until, digest
+
+
+def _decline(state: State, need: Need, request: Allocate, digest: int, reason: str) -> Declined:
+    fallback = "cloud" if state.config.cloud_fallback and reason != "stale" else None
+    decline = Decline(
+        *_asked(state, need, request.request_id, digest),
+        *(reason, fallback, state.wall, need.prefer),
+        *(need.zone, need.service, " ".join(need.avoid) or None),
+    )
+    state.events.append(decline)
+    state.answers.add_decline(
+        Answer(
+            *(decline.serial, need.transport, need.gateway, request.request_id, reason),
+            *(need.deadline_ms, need.max_price, digest, None, fallback, need.prefer),
+        )
+    )
+    learning.hear(state, need.gateway, request, reason)
+    if fallback:
+        _forward(state, need, request, reason)
+    return Declined(request_id=request.request_id, reason=reason, fallback=fallback)
+
+
+def _grant(
+    state: State, need: Need, request: Allocate, digest: int, sale: Sale, lease_id: str
+) -> None:
+    vmi, began_s = sale.vmi, state.reading_s(need.transport)
+    due_s = leases.next_due_s(state, need.transport, began_s)
     lease = Lease(
-        *asked,
+        *_asked(state, need, request.request_id, digest),
         task=None if request.task is None else msgspec.json.encode(request.task).decode(),
-        lease_id=new_lease_id(),
+        lease_id=lease_id,
         node=vmi.node,
         vmi=vmi.name,
-        delay_ms=vmi.delay_ms,
-        price=offer.price,
-        qoe=offer.qoe,
-        granted_at=wall,
-        first_expires_at=leases.expires_at(state, transport, due_s),
+        delay_ms=sale.delay_ms,
+        price=sale.price,
+        qoe=sale.qoe,
+        granted_at=state.wall,
+        first_expires_at=leases.expires_at(state, need.transport, due_s),
         began_s=began_s,
         due_s=due_s,
-        prefer=prefer,
+        prefer=need.prefer,
         address=state.plan_inputs.fleet.address_of(vmi.node, vmi.name),
+        zone=need.zone,
+        service=need.service,
+        avoid=" ".join(need.avoid) or None,
+        awaits_ready=state.nodes[vmi.node].reports_ready,
     )
     lease = billing.at_grant(state, lease)
-    learning.hear(state, gateway, request, lease)
+    learning.hear(state, need.gateway, request, lease)
     leases.grant(state, lease)
-    return None
 
 
-def _digest(task: Any) -> int:
-    """Tell tasks apart, whatever their spacing and the order of their keys."""
-    canonical = msgspec.json.encode(task, order="sorted")
+def _digest(request: Allocate) -> int:
+    """Tell apart what requests ask to have run and where, whatever the spacing of their JSON."""
+    if request.zone or request.service or request.avoid:
+        place = request.zone, request.service, sorted(request.avoid)
+        canonical = b"\0" + msgspec.json.encode((request.task, place), order="sorted")
+    elif request.task is None:
+        return 0
+    else:
+        canonical = msgspec.json.encode(request.task, order="sorted")
     return int.from_bytes(blake2b(canonical, digest_size=8).digest(), signed=True)
 
 
@@ -120,53 +165,55 @@ def _repeat(earlier: Lease | Answer, request: Allocate, digest: int) -> Decision
     request_id = request.request_id
     if earlier.deadline_ms is None:
         return Cancelled(request_id=request_id)
-    for field, first, second in (
-        ("deadline_ms", earlier.deadline_ms, request.deadline_ms),
-        ("max_price", earlier.max_price, request.max_price),
-        ("prefer", earlier.prefer, request.prefer),
-        ("task", earlier.task_digest, digest),
+    for fields, first, second in (
+        ("`deadline_ms`", earlier.deadline_ms, request.deadline_ms),
+        ("`max_price`", earlier.max_price, request.max_price),
+        ("`prefer`", earlier.prefer, request.prefer),
+        ("`task`, `zone`, `service` or `avoid`", earlier.task_digest, digest),
     ):
         if first != second:
-            cause = f"this request_id was used before with another `{field}`"
+            cause = f"this request_id was used before with another {fields}"
             return Error(request_id=request_id, code="request_id_reused", message=cause)
     if isinstance(earlier, Lease):
         return leases.first_answer(earlier)
     if earlier.lease_id is not None:
-        return leases.how_it_ended(earlier.lease_id, earlier.reason, request_id)
+        return leases.how_it_ended(earlier, request_id)
     return Declined(request_id=request_id, reason=earlier.reason, fallback=earlier.fallback)
 
 
-def _forward(state: State, command: FromGateway, request: Allocate, reason: str) -> None:
+def _forward(state: State, need: Need, request: Allocate, reason: str) -> None:
     forward = Forward(
-        transport=command.transport,
-        gateway=command.gateway,
+        transport=need.transport,
+        gateway=need.gateway,
         request_id=request.request_id,
         deadline_ms=request.deadline_ms,
         reason=reason,
         task=request.task,
+        zone=need.zone,
+        service=need.service,
     )
     state.events.append(Send(state.node_transport, Address(state.region, "cloud"), forward))
 
 
 def _quote(state: State, command: FromGateway, quote: Quote) -> Decision:
-    if command.shed:
-        return Declined(request_id=quote.request_id, reason="overloaded")
-    asked = quote.deadline_ms, quote.max_price, None, quote.prefer
-    offer = state.inventory.judge(command.transport, command.gateway, *asked, state.wall)
-    if isinstance(offer, str):
-        return Declined(request_id=quote.request_id, reason=offer)
-    vmi, billing = state.config.vmis[offer.index], state.config.billing
+    need, terms = _need(command, quote), state.config.billing
+    sale = "overloaded" if command.shed else state.inventory.judge(need, state.wall)
+    if isinstance(sale, str):
+        declined = Declined(request_id=quote.request_id, reason=sale)
+        return explained(state.inventory, need, declined, state.wall) if quote.explain else declined
     return Quoted(
         request_id=quote.request_id,
-        node=vmi.node,
-        vmi=vmi.name,
-        delay_ms=vmi.delay_ms,
-        meets_deadline=vmi.delay_ms <= quote.deadline_ms,
-        price=offer.price,
-        qoe=offer.qoe,
+        node=sale.vmi.node,
+        vmi=sale.vmi.name,
+        delay_ms=sale.delay_ms,
+        meets_deadline=sale.delay_ms <= quote.deadline_ms,
+        price=sale.price,
+        qoe=sale.qoe,
         decided_at=datetime.fromtimestamp(state.wall, UTC),
-        currency=billing.currency if billing else None,
-        price_period_s=billing.per_s if billing else None,
+        currency=terms.currency if terms else None,
+        price_period_s=terms.per_s if terms else None,
+        zone=quote.zone,
+        service=quote.service,
     )
 
 
@@ -184,9 +231,9 @@ def _release_or_renew(
             leases.end(state, known, "released")
         return Released(request_id=request_id, lease_id=lease_id)
     if isinstance(known, Lease):
-        leases.renew(state, known, request_id)
+        leases.renew(state, known, message)
         return None
-    return leases.how_it_ended(lease_id, known.reason, request_id)
+    return leases.how_it_ended(known, request_id)
 
 
 def _cancel(state: State, transport: Transport, gateway: str, request_id: str) -> Decision:

@@ -1,15 +1,24 @@
-"""A lease's whole life: it is granted, perhaps renewed, and ends in one of five ways."""
+"""A lease's whole life: it is granted, perhaps renewed, and ends in one of six ways."""
 
 from datetime import UTC, datetime
 
 from msgspec import Raw
 from msgspec.structs import replace
 
-from broker.allocator import billing, learning
-from broker.allocator.events import LeaseChanged, LeaseEnded, LeaseGranted
+from broker.allocator import billing, learning, lease_health
+from broker.allocator.events import LeaseEnded, LeaseGranted
 from broker.allocator.records import Answer, EndReason, Lease
 from broker.allocator.state import State
-from fogwire.messages import Assign, Degraded, Granted, Released, Renewed, Revoke, Revoked
+from fogwire.messages import (
+    MAX_DETAIL_CHARACTERS,
+    Assign,
+    Granted,
+    Released,
+    Renew,
+    Renewed,
+    Revoke,
+    Revoked,
+)
 from fogwire.protocol.topics import Transport
 
 _BY_THE_HOLDER = ("released", "cancelled")
@@ -28,42 +37,43 @@ def grant(state: State, lease: Lease) -> None:
         request_id=lease.request_id,
         deadline_ms=lease.deadline_ms,
         task=raw_task(lease.task),
+        zone=lease.zone,
+        service=lease.service,
     )
     # The node goes first, so that it is likely to know of the lease before the data arrives.
     state.tell_node(lease.node, assign)
-    state.tell_gateway(lease.transport, lease.gateway, first_answer(lease))
+    state.tell_holder(lease, first_answer(lease))
 
 
-def renew(state: State, lease: Lease, request_id: str | None) -> None:
+def renew(state: State, lease: Lease, message: Renew) -> None:
+    if message.zone not in (None, lease.moved_to or lease.zone):
+        lease = lease_health.review(
+            state, state.update_lease(replace(lease, moved_to=message.zone))
+        )
     due_s = next_due_s(state, lease.transport, lease.began_s)
     if due_s is not None and lease.due_s is not None:
         # Limits that were shortened since do not take back what the holder was told.
         due_s = max(due_s, lease.due_s)
     expiry = tell_expiry(state, _retime(state, lease, due_s))
     renewed = Renewed(
-        request_id=request_id,
+        request_id=message.request_id,
         lease_id=lease.lease_id,
         expires_at=as_time(expiry),
         expires_in_s=_left_s(expiry, state.wall),
-        degraded_ms=_too_slow_ms(state, lease) if lease.degraded else None,
+        degraded_ms=lease_health.too_slow_ms(state, lease) if lease.degraded else None,
+        starting=lease.starting,
+        at_risk=lease.at_risk,
+        zone=message.zone,
     )
-    state.tell_gateway(lease.transport, lease.gateway, renewed)
+    state.tell_holder(lease, renewed)
 
 
 def tell_expiry(state: State, lease: Lease) -> float | None:
     """The lease's expiry, for its holder. Billing stops at the last one that it was told."""
     expiry = expires_at(state, lease.transport, lease.due_s)
     if (told := billing.at_expiry_told(lease, expiry)) is not lease:
-        _update(state, told)
+        state.update_lease(told)
     return expiry
-
-
-def degrade(state: State, lease: Lease, delay_ms: float) -> None:
-    """The lease's VMI no longer meets its deadline. The holder is told once."""
-    if not lease.degraded:
-        _update(state, replace(lease, degraded=True))
-        news = Degraded(request_id=lease.request_id, lease_id=lease.lease_id, delay_ms=delay_ms)
-        state.tell_gateway(lease.transport, lease.gateway, news)
 
 
 def follow_limits(state: State, lease: Lease) -> None:
@@ -77,30 +87,40 @@ def expire(state: State, lease_id: str) -> None:
     end(state, state.inventory.leases[lease_id], "expired")
 
 
-def end(state: State, lease: Lease, reason: EndReason) -> None:
+def end(
+    state: State,
+    lease: Lease,
+    reason: EndReason,
+    cause: str | None = None,
+    detail: str | None = None,
+) -> None:
     """End a lease and tell its node. Its holder is told too, unless the holder ended it."""
     state.inventory.remove(lease)
     state.timers[lease.transport].set(("lease", lease.lease_id), None)
     serial, wall = state.next_serial(), state.wall
     ended = replace(lease, task=None, ended_at=wall, end_reason=reason, end_serial=serial)
+    if cause or detail:
+        detail = detail and detail[:MAX_DETAIL_CHARACTERS].replace("\0", " ")
+        ended = replace(ended, end_cause=cause, end_detail=detail)
     ended = billing.at_end(state, ended)
     state.events.append(LeaseEnded(ended))
     learning.lease_ended(state, ended)
-    state.answers.add_ending(
-        Answer(
-            serial,
-            lease.transport,
-            lease.gateway,
-            lease.request_id,
-            reason,
-            lease.deadline_ms,
-            lease.max_price,
-            lease.task_digest,
-            lease.lease_id,
-            None,
-            lease.prefer,
-        )
+    ending = Answer(
+        serial,
+        lease.transport,
+        lease.gateway,
+        lease.request_id,
+        reason,
+        lease.deadline_ms,
+        lease.max_price,
+        lease.task_digest,
+        lease.lease_id,
+        None,
+        lease.prefer,
+        cause,
+        detail,
     )
+    state.answers.add_ending(ending)
     revoke = Revoke(
         seq=state.next_seq(lease.node),
         lease_id=lease.lease_id,
@@ -109,14 +129,20 @@ def end(state: State, lease: Lease, reason: EndReason) -> None:
     )
     state.tell_node(lease.node, revoke)
     if reason not in _BY_THE_HOLDER:
-        news = how_it_ended(lease.lease_id, reason, lease.request_id)
-        state.tell_gateway(lease.transport, lease.gateway, news)
+        state.tell_holder(lease, how_it_ended(ending, lease.request_id))
 
 
-def how_it_ended(lease_id: str, reason: str, request_id: str | None) -> Released | Revoked:
-    if reason in _BY_THE_HOLDER:
+def how_it_ended(ending: Answer, request_id: str | None) -> Released | Revoked:
+    lease_id = ending.lease_id or ""
+    if ending.reason in _BY_THE_HOLDER:
         return Released(request_id=request_id, lease_id=lease_id)
-    return Revoked(request_id=request_id, lease_id=lease_id, reason=reason)
+    return Revoked(
+        request_id=request_id,
+        lease_id=lease_id,
+        reason=ending.reason,
+        cause=ending.cause,
+        detail=ending.detail,
+    )
 
 
 def first_answer(lease: Lease) -> Granted:
@@ -139,6 +165,9 @@ def granted(lease: Lease, expiry: float | None, as_of: float) -> Granted:
         address=lease.address,
         currency=lease.currency,
         price_period_s=lease.period_s,
+        zone=lease.zone,
+        service=lease.service,
+        starting=lease.starting,
     )
 
 
@@ -166,21 +195,10 @@ def raw_task(task: str | None) -> Raw | None:
     return None if task is None else Raw(task)
 
 
-def _too_slow_ms(state: State, lease: Lease) -> float | None:
-    delay_ms = state.plan_inputs.fleet.measured_ms(lease.node).get(lease.vmi, 0.0)
-    return delay_ms if delay_ms > lease.deadline_ms else None
-
-
 def _left_s(expiry: float | None, as_of: float) -> float | None:
     return None if expiry is None else round(max(expiry - as_of, 0.0), 3)
 
 
 def _retime(state: State, lease: Lease, due_s: float | None) -> Lease:
     state.timers[lease.transport].set(("lease", lease.lease_id), due_s)
-    return lease if due_s == lease.due_s else _update(state, replace(lease, due_s=due_s))
-
-
-def _update(state: State, lease: Lease) -> Lease:
-    state.inventory.update(lease)
-    state.events.append(LeaseChanged(lease))
-    return lease
+    return lease if due_s == lease.due_s else state.update_lease(replace(lease, due_s=due_s))

@@ -37,7 +37,6 @@ class PlanInputs:
         return not told.learn or told.has_deadlines or self.learner.has_estimate
 
     def wanted(self) -> RegionConfig:
-        config = with_worths(replace(self.written, vmis=self.fleet.vmis()), self._worths)
-        config = replace(config, demand=self.learner.demand(config))
+        config = with_worths(self.fleet.wanted(), self._worths)
         self._worths = config.services
-        return config
+        return replace(config, demand=self.learner.demand(config)) if config.vmis else config

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import msgspec
 from msgspec import Struct, field
 
+from broker.allocator.supply import Slowed, Supply
 from broker.config.model import RegionConfig
 from fogwire.messages import Prefer
 from fogwire.protocol.topics import Transport
@@ -21,9 +22,10 @@ EndReason = Literal[
 
 FORGOTTEN = "forgotten"
 """The last `Change` of a node whose record has been deleted."""
-UP_EXCEPT = "up except "
 _SILENT_BEATS = 3.2
 """Three missed beats, and a little for the third to be late rather than missed."""
+_LEAST_SILENCE_S = 0.75
+"""A busy machine can hold a process up for this long, however often it means to beat."""
 
 RequestKey = tuple[Transport, str, str]
 """The transport, the gateway and the request id."""
@@ -147,7 +149,7 @@ class NodeRecord(Struct, frozen=True, gc=False):
     connection: str | None = None
     """The one that the node last named. A `down` from any other is an old last will."""
     withdrawn: str | None = None
-    """As a JSON list, its VMIs that are off sale until a plan has their new delays."""
+    """As a JSON list, its VMIs that are in the plan and off sale: gone, changed or faulty."""
     heartbeat_s: float | None = None
     reports_ready: bool = False
     faults: str | None = None
@@ -162,17 +164,23 @@ class NodeRecord(Struct, frozen=True, gc=False):
     def timeout_s(self, config: RegionConfig) -> float | None:
         """How long a silence takes the node down, if any does."""
         if config.node_timeout_s is None and self.heartbeat_s is not None:
-            return _SILENT_BEATS * self.heartbeat_s
+            return max(_SILENT_BEATS * self.heartbeat_s, _LEAST_SILENCE_S)
         return config.node_timeout_s
 
     @property
     def supply(self) -> str:
-        """What it has for sale: all if "up", some if "up except [...]", and otherwise nothing."""
+        """What it has for sale, as `read_supply` reads it."""
         if self.state != "up":
             return self.state
         if self.cordoned:
             return "cordoned"
-        return "up" if self.withdrawn is None else UP_EXCEPT + self.withdrawn
+        if not (self.withdrawn or self.faults or self.slowed):
+            return "up"
+        return Supply(
+            withdrawn=msgspec.json.decode(self.withdrawn or "[]"),
+            faults={vmi: fault.detail for vmi, fault in self.fault_by_vmi.items()},
+            slowed=msgspec.json.decode(self.slowed or "{}", type=Slowed),
+        ).as_text()
 
 
 class Announcement(Struct, frozen=True, gc=False):

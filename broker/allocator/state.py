@@ -5,12 +5,13 @@ from msgspec.structs import replace
 from broker.allocator.answer_cache import AnswerCache
 from broker.allocator.charges import Accounts
 from broker.allocator.commands import Configure
-from broker.allocator.events import Event, Send
+from broker.allocator.connections import Connections
+from broker.allocator.events import Event, LeaseChanged, Send
 from broker.allocator.inventory import Inventory
 from broker.allocator.plan_inputs import PlanInputs
 from broker.allocator.records import Change, Lease, NodeRecord, Snapshot
 from broker.allocator.timers import Timers
-from fogwire.messages import Decision, NodeOrder
+from fogwire.messages import Decision, Draining, NodeOrder, Up
 from fogwire.protocol.topics import TRANSPORTS, Address, Transport
 
 
@@ -39,6 +40,9 @@ class State:
         self.greeted: set[str] = set()
         """The nodes that have told this allocator that they are there, and not gone down since."""
         self.heard_at: dict[str, float] = {}
+        self.last_heartbeats: dict[str, Up | Draining] = {}
+        """Most repeat the one before, and then there is nothing to look at."""
+        self.connections: dict[str, Connections] = {}
         self.refusals: dict[str, str] = {}
         """Why the last announcement was refused, for each of the latest few nodes."""
         self.unused_changes: dict[str | None, int] = {}
@@ -82,6 +86,14 @@ class State:
 
     def tell_gateway(self, transport: Transport, gateway: str, message: Decision) -> None:
         self.events.append(Send(transport, Address(self.region, "decisions", gateway), message))
+
+    def tell_holder(self, lease: Lease, message: Decision) -> None:
+        self.tell_gateway(lease.transport, lease.gateway, message)
+
+    def update_lease(self, lease: Lease) -> Lease:
+        self.inventory.update(lease)
+        self.events.append(LeaseChanged(lease))
+        return lease
 
     def next_seq(self, node: str) -> int:
         record = self.nodes[node]

@@ -22,6 +22,8 @@ class Timers:
         if due_s is None:
             self._due.pop(timer, None)
             return
+        if self._due.get(timer) == due_s:
+            return
         self._due[timer] = due_s
         heapq.heappush(self._heap, (due_s, timer))
         if len(self._heap) > 2 * len(self._due) + 1024:

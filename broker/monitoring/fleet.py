@@ -13,7 +13,7 @@ def vmi_states(state: State) -> dict[str, dict[str, str]]:
     """By node and then by VMI. One that has left the fleet is listed while it is leased."""
     inventory, fleet = state.inventory, state.plan_inputs.fleet
     states = {
-        node: dict.fromkeys(fleet.vmis_of(node), "offline") for node in fleet.announced_nodes()
+        node: dict.fromkeys(fleet.sold(node)[0], "offline") for node in fleet.announced_nodes()
     }
     for vmi, in_service in zip(inventory.config.vmis, inventory.in_service, strict=True):
         states.setdefault(vmi.node, {})[vmi.name] = "free" if in_service else "offline"

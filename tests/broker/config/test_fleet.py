@@ -1,7 +1,7 @@
 import pytest
 
-from broker.config.fleet import read_vmis
-from broker.config.model import MAX_VMIS, Vmi
+from broker.config.fleet import read_fleet
+from broker.config.model import MAX_VMIS, DemandConfig, RegionConfig, Vmi
 from broker.errors import BadInputError
 from fogwire.toml.section import Section
 
@@ -13,7 +13,10 @@ def read(tmp_path):
     def read(text, encoding="utf-8", other_delay_ms=0.0, **keys):
         (tmp_path / "fleet.csv").write_bytes(text.encode(encoding))
         region = Section(tmp_path / "fog.toml", {"fleet": "fleet.csv", **keys})
-        return read_vmis(region, other_delay_ms, open_fleet=False)
+        config = RegionConfig(
+            name="r", demand=DemandConfig(), vmis=(), other_delay_ms=other_delay_ms
+        )
+        return read_fleet(region, config).vmis
 
     return read
 

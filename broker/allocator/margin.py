@@ -1,0 +1,96 @@
+"""The delay at which to sell something whose readings wander.
+
+It is never under the last reading, so a grant's delay is true. It lies over the readings by a
+margin, so that they seldom move it: 5% if they are steady, and more as they are seen to be noisy.
+It rises at once, and falls only once it is well over what they call for.
+"""
+
+import math
+from array import array
+from itertools import pairwise
+from statistics import fmean, median
+
+MARGIN = 1.05
+_MOST_OVER = 1.10
+"""A steady delay is sold at no more than this many times its reading."""
+_FEWEST, _MOST = 7, 128
+"""Readings. Fewer cannot tell noise from a step or two, and half as many as the most give the
+noise to within about an eighth."""
+_DEVIATIONS = 4.5
+"""Of the noise, over the usual reading: about 3 readings in a million are higher."""
+_MOST_OVER_HIGHEST = 1.3
+"""Noise need not be normal, so the margin stays near what has really been read."""
+_SLACK_DEVIATIONS, _MOST_SLACK = 3.0, 0.3
+"""The noise is only estimated, and the delay must not fall each time that the estimate does."""
+_SAME_LEVEL_DEVIATIONS = 4.0
+"""A reading that is further than this from the latest was taken before a step."""
+_NEWS_DEVIATIONS = 5.0
+"""The delay moves by less than this while it settles, and by more only after a step."""
+_WILDEST = 0.35
+"""Readings that scatter by more are a series of steps, and each is followed as one."""
+_LEAST_STILL_S = 60.0
+"""A reading that has stood this long, and as long as all before it, shows the noise to be over."""
+
+
+class Margin:
+    __slots__ = ("_first_s", "_last_s", "_low_ms", "_readings", "noise", "read_ms", "sold_ms")
+
+    def __init__(self, read_ms: float, sold_ms: float | None = None, noise: float = 0.0) -> None:
+        self.read_ms = read_ms
+        self.sold_ms = read_ms * MARGIN if sold_ms is None else sold_ms
+        self.noise = noise
+        """The standard deviation of the readings' logarithm."""
+        self._readings = array("f", (read_ms,))
+        self._low_ms = math.inf
+        self._first_s = self._last_s = math.nan
+
+    def read(self, read_ms: float, now_s: float) -> bool:
+        """Take a reading. Say whether it calls for a `review`."""
+        if read_ms == self.read_ms:
+            return False
+        self.read_ms, self._last_s = read_ms, now_s
+        self._readings.append(read_ms)
+        return not self._low_ms <= read_ms <= self.sold_ms or len(self._readings) >= _MOST
+
+    @property
+    def still_at_s(self) -> float:
+        """When to `review` it if no other reading comes."""
+        if not self.noise:
+            return math.inf
+        return self._last_s + max(_LEAST_STILL_S, self._last_s - self._first_s)
+
+    def review(self, now_s: float) -> tuple[float, bool]:
+        """What `sold_ms` should be, and whether that would be more than noise settling."""
+        if math.isnan(self._first_s):
+            self._first_s = self._last_s = now_s
+        if now_s >= self.still_at_s:
+            self.noise, self._readings, self._first_s = 0.0, array("f", (self.read_ms,)), now_s
+        if not (self.read_ms > 0 and self.sold_ms > 0):
+            return self.read_ms * MARGIN, True
+        logs = [math.log(each / self.read_ms) for each in self._readings if each > 0]
+        if len(logs) >= _FEWEST:
+            self.noise = _noise_of(logs)
+        if len(self._readings) >= _MOST:
+            del self._readings[: _MOST // 2]
+            self._first_s = (self._first_s + now_s) / 2
+        noise = self.noise
+        level = [each for each in logs if abs(each) < _SAME_LEVEL_DEVIATIONS * noise] or [0.0]
+        highest_ms = self.read_ms * math.exp(max(*level, 0.0))
+        usual_ms = self.read_ms * math.exp(median(level))
+        wanted_ms = min(usual_ms * math.exp(_DEVIATIONS * noise), highest_ms * _MOST_OVER_HIGHEST)
+        wanted_ms = max(wanted_ms, highest_ms * MARGIN)
+        slack = _MOST_OVER / MARGIN * math.exp(min(_SLACK_DEVIATIONS * noise, _MOST_SLACK))
+        if self.read_ms <= self.sold_ms <= wanted_ms * slack:
+            self._low_ms = self.sold_ms / slack * usual_ms / wanted_ms * math.exp(-noise)
+            return self.sold_ms, False
+        self._low_ms = math.inf
+        return wanted_ms, abs(math.log(wanted_ms / self.sold_ms)) > _NEWS_DEVIATIONS * noise
+
+
+def _noise_of(logs: list[float]) -> float:
+    """From second differences, which a steady drift leaves at zero, and a step moves only twice."""
+    bends = [abs(second - first) for first, second in pairwise(b - a for a, b in pairwise(logs))]
+    most = 4 * median(bends)
+    # For normal noise of deviation 1, their mean is the square root of 12 / π.
+    noise = fmean(min(bend, most) for bend in bends) / math.sqrt(12 / math.pi)
+    return noise if noise <= _WILDEST else 0.0
