@@ -87,15 +87,11 @@ def review_supply(state: State, node: str) -> None:
     record, fleet, config = state.nodes[node], state.plan_inputs.fleet, state.config
     (vmis, zones), planned_zones = fleet.sold(node), config.zones.get(node)
     broken = lease_health.broken_vmis(state, record) if record.faults else ()
+    rezoned = (zones is None) != (planned_zones is None)
     withdrawn, slower = [], {}
     for planned in state.inventory.vmis_of(node):
         vmi = vmis.get(name := planned.name)
-        if (
-            vmi is None
-            or name in broken
-            or vmi.reserved_for != planned.reserved_for
-            or (zones is None) != (planned_zones is None)
-        ):
+        if vmi is None or name in broken or rezoned or vmi.reserved_for != planned.reserved_for:
             withdrawn.append(name)
         elif vmi is not planned and (over := _slower_services(planned, vmi, bool(zones))):
             slower[name] = over

@@ -82,7 +82,7 @@ def _need(command: FromGateway, request: Allocate | Quote) -> Need:
         command.gateway,
         request.deadline_ms,
         request.max_price,
-        valid_until and valid_until.timestamp(),
+        valid_until.timestamp() if valid_until else None,
         request.prefer,
         request.zone,
         request.service,
@@ -100,19 +100,18 @@ def _asked(
 
 
 def _decline(state: State, need: Need, request: Allocate, digest: int, reason: str) -> Declined:
-    fallback = "cloud" if state.config.cloud_fallback and reason != "stale" else None
+    # A stale request is of no use to anyone, and the cloud already has the first of a series.
+    forwarded = state.config.cloud_fallback and reason != "stale" and not request.again
+    fallback = "cloud" if forwarded else None
     decline = Decline(
         *_asked(state, need, request.request_id, digest),
         *(reason, fallback, state.wall, need.prefer),
         *(need.zone, need.service, " ".join(need.avoid) or None),
     )
     state.events.append(decline)
-    state.answers.add_decline(
-        Answer(
-            *(decline.serial, need.transport, need.gateway, request.request_id, reason),
-            *(need.deadline_ms, need.max_price, digest, None, fallback, need.prefer),
-        )
-    )
+    who = decline.serial, need.transport, need.gateway, request.request_id
+    terms = need.deadline_ms, need.max_price, digest
+    state.answers.add_decline(Answer(*who, reason, *terms, fallback=fallback, prefer=need.prefer))
     learning.hear(state, need.gateway, request, reason)
     if fallback:
         _forward(state, need, request, reason)

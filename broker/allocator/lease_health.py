@@ -69,7 +69,7 @@ def _condition(
     The delay is the longest there is if the VMI does not answer, and 0 if it is not known.
     """
     record, zone = state.nodes[lease.node], lease.moved_to or lease.zone
-    own_ms = vmi and by_service(vmi.processing_ms).get(lease.service or DEFAULT_SERVICE)
+    own_ms = by_service(vmi.processing_ms).get(lease.service or DEFAULT_SERVICE) if vmi else None
     round_trips_ms = state.plan_inputs.fleet.round_trips_ms(lease.node)
     if not isinstance(round_trips_ms, dict):
         rtt_ms: float | None = round_trips_ms

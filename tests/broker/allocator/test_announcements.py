@@ -54,14 +54,16 @@ def test_an_announced_vmi_is_sold_with_its_address_once_a_plan_has_it():
     assert 1.0 <= grant.delay_ms <= 1.1
 
 
-def test_a_slower_vmi_is_withdrawn_at_once_and_returns_with_its_new_delay():
+@pytest.mark.parametrize("replanned", [False, True])
+def test_a_slower_vmi_is_sold_at_its_new_delay_at_once(replanned):
     harness = open_region()
     harness.node_says("edge", up(a=3.0, b=2.0))
-    assert isinstance(harness.allocate(1.5), Declined)
+    if replanned:
+        harness.replan()
+    assert harness.allocate(1.5).reason == "deadline_infeasible"
     assert harness.allocate(2.5).vmi == "b"
-    assert isinstance(harness.allocate(4), Declined)
-    harness.replan()
-    assert 3.0 <= harness.allocate(4).delay_ms <= 3.3
+    assert harness.allocate(2.5).reason == "no_capacity"
+    assert 3.0 <= harness.allocate(5).delay_ms <= 3.3
 
 
 def test_a_faster_vmi_waits_for_the_next_plan():
