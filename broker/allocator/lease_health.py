@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from broker.allocator import billing
+from broker.allocator import billing, learning
 from broker.allocator.records import Lease, NodeRecord
 from broker.allocator.state import State
 from broker.config.vmis import MAX_DELAY_MS, by_service, whole_delay_ms
@@ -58,6 +58,8 @@ def _review(state: State, lease: Lease, vmi: AnnouncedVmi | None) -> Lease:
         reviewed = replace(reviewed, degraded=True)
         news = Degraded(request_id=lease.request_id, lease_id=lease.lease_id, delay_ms=delay_ms)
         state.tell_holder(lease, news)
+    if (reviewed.at_risk, reviewed.degraded) != (lease.at_risk, lease.degraded):
+        learning.lease_at_risk(state, reviewed)
     return lease if reviewed is lease else state.update_lease(reviewed)
 
 
