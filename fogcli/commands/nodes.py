@@ -1,5 +1,6 @@
 """A region's fleet from a shell: `nodes`, `drain` and `undrain`."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
@@ -158,7 +159,7 @@ def drain(
     target: _Target,
 ) -> None:
     """Cordon a node: it keeps its leases, and gets no more until `undrain`."""
-    from fogwire.operators.cordons import set_cordon, wait_until_empty
+    from fogwire.operators.cordons import set_cordon, wait_for_workers, wait_until_empty
 
     deadline_s = None if deadline is None else duration_s("--deadline", deadline, or_zero=True)
 
@@ -168,6 +169,8 @@ def drain(
             await set_cordon(operator, True)
             if wait or deadline_s is not None:
                 ended = await wait_until_empty(operator, deadline_s, _progress(target.node))
+                stopping = f"{target.node} has no leases; waiting for its workers to stop"
+                await wait_for_workers(operator, functools.cache(lambda: note(stopping)))
             return len(operator.holdings.leases), len(ended)
 
     left, ended = run_client(run())

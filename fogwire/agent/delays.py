@@ -1,38 +1,44 @@
-"""What the node announces: the delays in its file, and those that it measures."""
+"""A node's delays by zone and by service: those in its file, and those that it measures."""
 
 import asyncio
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Self
 
-from fogwire.agent.measuring import Gauge, Sampler, time_connect, time_get
-from fogwire.agent.settings import Settings
-from fogwire.protocol.announcement_limits import Vmis
+from fogwire.agent.addresses import Endpoint
+from fogwire.agent.measuring import Gauge
+from fogwire.agent.samplers import time_connect, time_get
+from fogwire.agent.settings import EVERY, Settings, announced_rtt_ms
+from fogwire.messages import DEFAULT_SERVICE
+from fogwire.nodes.announcement import RoundTrips, Vmis
 
 
-class Delays:
+class NodeDelays:
     """Entering takes the first readings, and they are kept current inside the block."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.changed = asyncio.Event()
+    def __init__(self, settings: Settings, on_change: Callable[[], None]) -> None:
         self._settings = settings
-        self._threads = ThreadPoolExecutor(len(settings.vmis or ()) + 1)
-        self._gauges: list[Gauge] = []
+        self._on_change = on_change
+        self._gauges: dict[str | Endpoint, Gauge] = {}
+        """By what they time, so that VMIs which share a probe do not each load it."""
         self._tasks: list[asyncio.Task[None]] = []
-        self._rtt = settings.rtt_to and self._gauge(
-            "the node's rtt_to", partial(time_connect, *settings.rtt_to)
-        )
-        self._probes = {
-            name: self._gauge(f"the probe of VMI {name}", partial(time_get, vmi.probe))
-            for name, vmi in (settings.vmis or {}).items()
-            if vmi.probe is not None
-        }
+        timeout_s = settings.measure_timeout_s
+        for zone, target in settings.zones.items():
+            if isinstance(target, tuple):
+                what = "the node's rtt_to" if zone == EVERY else f"the rtt_to of the zone {zone}"
+                self._gauges[target] = Gauge(what, partial(time_connect, *target), timeout_s)
+        for name, vmi in (settings.vmis or {}).items():
+            for service, url in vmi.services.items():
+                if isinstance(url, str):
+                    which = "" if service == DEFAULT_SERVICE else f" for {service}"
+                    what = f"the probe of VMI {name}{which}"
+                    self._gauges[url] = Gauge(what, partial(time_get, url), timeout_s)
 
     async def __aenter__(self) -> Self:
-        await asyncio.gather(*(gauge.start() for gauge in self._gauges))
-        every_s = self._settings.measure_every_s
+        await asyncio.gather(*(gauge.start() for gauge in self._gauges.values()))
         self._tasks = [
-            asyncio.create_task(gauge.follow(every_s, self.changed.set)) for gauge in self._gauges
+            asyncio.create_task(gauge.follow(self._settings.measure_every_s, self._on_change))
+            for gauge in self._gauges.values()
         ]
         return self
 
@@ -40,29 +46,47 @@ class Delays:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
-        self._threads.shutdown(wait=False, cancel_futures=True)
+        for gauge in self._gauges.values():
+            gauge.close()
+
+    @property
+    def rtt_ms(self) -> RoundTrips | None:
+        """Without the zones that do not answer."""
+        return announced_rtt_ms(self._known_ms(self._settings.zones))
 
     @property
     def unreachable(self) -> bool:
-        """Whether the round trip should be measured, and cannot be."""
-        return self._rtt is not None and self._rtt.reading_ms is None
-
-    @property
-    def rtt_ms(self) -> float | None:
-        return self._settings.rtt_ms if self._rtt is None else self._rtt.reading_ms
+        """Whether the round trip should be measured, and cannot be from any zone."""
+        return bool(self._settings.zones) and self.rtt_ms is None
 
     @property
     def vmis(self) -> Vmis | None:
-        """Those whose whole delay is known now."""
+        """Each with the services whose times are known now."""
         if self._settings.vmis is None:
             return None
-        vmis = {}
-        for name, vmi in self._settings.vmis.items():
-            time_ms = self._probes[name].reading_ms if vmi.probe else vmi.processing_ms
-            if time_ms is not None and not self.unreachable:
-                vmis[name] = {"processing_ms": time_ms, "address": vmi.address}
-        return vmis
+        return {
+            name: vmi.announced(services_ms)
+            for name, vmi in self._settings.vmis.items()
+            if (services_ms := self._known_ms(vmi.services))
+        }
 
-    def _gauge(self, what: str, sampler: Sampler) -> Gauge:
-        self._gauges.append(Gauge(what, sampler, self._threads, self._settings.measure_timeout_s))
-        return self._gauges[-1]
+    def faults(self) -> dict[str, str | dict[str, str]]:
+        vmis = self._settings.vmis or {}
+        if self.unreachable:
+            failure = next(iter(self._failures(self._settings.zones, "rtt_to").values()))
+            return dict.fromkeys(vmis, f"the node is out of reach: {failure}")
+        return {name: self._failures(vmi.services, "the probe") for name, vmi in vmis.items()}
+
+    def _known_ms(self, delays: Mapping[str, float | str | Endpoint]) -> dict[str, float]:
+        readings_ms = {
+            name: delay if isinstance(delay, float) else self._gauges[delay].reading_ms
+            for name, delay in delays.items()
+        }
+        return {name: ms for name, ms in readings_ms.items() if ms is not None}
+
+    def _failures(self, delays: Mapping[str, float | str | Endpoint], what: str) -> dict[str, str]:
+        return {
+            name: f"{what} {failure}"
+            for name, delay in delays.items()
+            if not isinstance(delay, float) and (failure := self._gauges[delay].failure)
+        }

@@ -2,15 +2,16 @@
 
 import argparse
 import asyncio
-import logging
 import os
 import signal
 import sys
 from pathlib import Path
 
 from fogwire.agent.agent import Agent
-from fogwire.agent.settings import Settings, read_settings
-from fogwire.errors import LinkError, SettingsError
+from fogwire.agent.log import say, start_log
+from fogwire.agent.settings import EVERY, Settings, read_settings
+from fogwire.errors import BadInputError, LinkError
+from fogwire.messages import DEFAULT_SERVICE
 from fogwire.transport import server_flags
 from fogwire.transport.reconnecting_link import server_at
 from fogwire.transport.servers import Server
@@ -18,15 +19,12 @@ from fogwire.transport.servers import Server
 _NAME = server_flags.Flag(
     "--name", "FOGNODE_NAME", "NAME", "The node's name, in place of the file's."
 )
+_READY = {"started": "has started", "listening": "listens at its VMI's address"}
 
 
 def main() -> None:
     given = _parser().parse_args()
-    # The journal stamps each line by itself.
-    stamp = "" if "JOURNAL_STREAM" in os.environ else "%(asctime)s "
-    logging.basicConfig(format=f"{stamp}%(levelname)s %(message)s", level=logging.CRITICAL)
-    for name in ("fognode", "fogwire", "asyncio"):
-        logging.getLogger(name).setLevel(logging.INFO)
+    start_log()
     try:
         settings = read_settings(given.file, given.name)
         server = server_at(server_flags.one_address(given.mqtt, given.kafka), given.topic_prefix)
@@ -34,9 +32,9 @@ def main() -> None:
             print(_describe(settings, server).encode("ascii", "backslashreplace").decode())
         else:
             asyncio.run(_run(settings, server))
-    except (SettingsError, LinkError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, SettingsError) else 1)
+    except (BadInputError, LinkError) as error:
+        say(f"error: {error}")
+        sys.exit(2 if isinstance(error, BadInputError) else 1)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -54,7 +52,9 @@ def _parser() -> argparse.ArgumentParser:
             default=os.environ.get(flag.variable) or None,
             help=f"{flag.help} Or set {flag.variable}.",
         )
-    parser.add_argument("--check", action="store_true", help="Show what FILE says, and stop.")
+    parser.add_argument(
+        "--check", action="store_true", help="Check FILE, show what it says, and stop."
+    )
     return parser
 
 
@@ -67,14 +67,27 @@ async def _run(settings: Settings, server: Server) -> None:
 
 def _describe(settings: Settings, server: Server) -> str:
     lines = [f"{settings.name}, in the region {settings.region}, through {server}"]
-    if settings.rtt_to is not None:
-        lines.append("round trip: measured to {}, port {}".format(*settings.rtt_to))
-    elif settings.rtt_ms is not None:
-        lines.append(f"round trip: {settings.rtt_ms:g} ms")
+    for zone, rtt in settings.zones.items():
+        delay = f"{rtt:g} ms" if isinstance(rtt, float) else "measured to {}, port {}".format(*rtt)
+        lines.append(f"round trip{'' if zone == EVERY else f' from {zone}'}: {delay}")
     for name, vmi in (settings.vmis or {}).items():
-        delay = f"timed by {vmi.probe}" if vmi.probe else f"{vmi.processing_ms:g} ms"
-        lines.append(f"VMI {name}: {delay}, {f'at {vmi.address}' if vmi.address else 'no address'}")
+        parts = [
+            ("" if service == DEFAULT_SERVICE else f"{service} ")
+            + (f"{delay:g} ms" if isinstance(delay, float) else f"timed by {delay}")
+            for service, delay in vmi.services.items()
+        ]
+        parts.append(f"at {vmi.address}" if vmi.address else "no address")
+        if vmi.reserved_for:
+            parts.append(f"reserved for {' and '.join(vmi.reserved_for)}")
+        lines.append(f"VMI {name}: {', '.join(parts)}")
     if settings.vmis is None:
         lines.append("VMIs: those in the broker's configuration")
-    lines.append(f"for each lease: {list(settings.run) if settings.run else 'no worker'}")
+    for service, command in settings.commands.items():
+        lines.append(
+            f"for each lease{'' if service == EVERY else f' of {service}'}: {list(command)}"
+        )
+    if settings.commands:
+        lines.append(f"a worker is ready once it {_READY[settings.ready_when]}")
+    else:
+        lines.append("for each lease: no worker")
     return "\n".join(lines)

@@ -2,23 +2,24 @@
 
 import asyncio
 import contextlib
-import functools
 import logging
 import math
 import random
 import socket
-import ssl
-import time
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Executor
-from http.client import HTTPConnection, HTTPException
-from urllib.parse import urlsplit
+from concurrent.futures import ThreadPoolExecutor
+from http.client import HTTPException
 
 PERCENTILE = 95
 WINDOW = 20
 """With so many samples, the percentile is the second slowest: one stray sample moves nothing."""
 _FIRST_SAMPLES = 3
+"""Enough that the first reading is seldom a lucky one, and few enough to start quickly."""
+_LEAST_FALL = 0.05
+"""A reading falls only by more than this. A heartbeat that repeats the last is cheap to read."""
+_SUSPICIOUS_RISE = 0.25
+"""A sample so far over the reading is followed by another at once, to see whether it lasts."""
 
 _log = logging.getLogger("fognode")
 
@@ -31,107 +32,79 @@ def percentile(samples: list[float]) -> float:
     return sorted(samples)[math.ceil(len(samples) * PERCENTILE / 100) - 1]
 
 
-def time_connect(
-    host: str, port: int, timeout_s: float, _: Callable[[socket.socket], None]
-) -> float:
-    """A TCP handshake takes one round trip. Looking the name up is not counted."""
-    failure = OSError(f"{host} has no address")
-    for family, kind, protocol, _name, address in socket.getaddrinfo(
-        host, port, type=socket.SOCK_STREAM
-    ):
-        try:
-            with socket.socket(family, kind, protocol) as connection:
-                connection.settimeout(timeout_s)
-                started = time.perf_counter()
-                connection.connect(address)
-                return time.perf_counter() - started
-        except OSError as error:
-            failure = error
-    raise failure
-
-
-def time_get(url: str, timeout_s: float, opened: Callable[[socket.socket], None]) -> float:
-    """From sending a GET to the last byte of its answer. Connecting is not counted."""
-    parts = urlsplit(url)
-    host, secure = parts.hostname or "", parts.scheme == "https"
-    with contextlib.closing(HTTPConnection(host, parts.port or (443 if secure else 80))) as http:
-        http.timeout = timeout_s
-        http.connect()
-        if secure:
-            http.sock = _tls().wrap_socket(http.sock, server_hostname=host)
-        opened(http.sock)
-        started = time.perf_counter()
-        target = f"{parts.path or '/'}{'?' if parts.query else ''}{parts.query}"
-        http.request("GET", target, headers={"Host": parts.netloc, "User-Agent": "fognode"})
-        with http.getresponse() as response:
-            if not 200 <= response.status < 300:
-                raise HTTPException(f"it answered with the status {response.status}")
-            while response.read(65536):
-                if time.perf_counter() - started > timeout_s:
-                    raise TimeoutError
-            if response.length:
-                raise HTTPException("its answer was cut short")
-        return time.perf_counter() - started
-
-
-@functools.cache
-def _tls() -> ssl.SSLContext:
-    return ssl.create_default_context()
-
-
 class Gauge:
-    """One delay that is measured. Samples run in threads, so a busy agent does not add to them."""
+    """One delay that is measured.
 
-    def __init__(self, what: str, sampler: Sampler, threads: Executor, timeout_s: float) -> None:
+    Its samples run on a thread of its own, so that neither a busy agent nor another gauge that
+    hangs adds to them.
+    """
+
+    def __init__(self, what: str, sampler: Sampler, timeout_s: float) -> None:
         self.reading_ms: float | None = None
         """None unless the last sample succeeded."""
+        self.failure: str | None = None
+        """How the last sample failed, in words that follow its subject: "timed out after 2 s"."""
         self._what = what
         self._sampler = sampler
-        self._threads = threads
+        self._thread = ThreadPoolExecutor(1)
         self._timeout_s = timeout_s
         self._samples_s: deque[float] = deque(maxlen=WINDOW)
-        self._has_failed = False
 
     async def start(self) -> None:
         """Take a first reading. The very first answer is often slow, and is not counted."""
-        if await self._sample():
+        if await self._sample() is not None:
             self._samples_s.clear()
+            self.reading_ms = None
             for _ in range(_FIRST_SAMPLES):
-                if not await self._sample():
+                if await self._sample() is None:
                     return
 
     async def follow(self, every_s: float, on_change: Callable[[], None]) -> None:
         # At random, so that a node's probes do not all compete for it at once.
         await asyncio.sleep(random.uniform(0, every_s))
         while True:
-            before_ms = self.reading_ms
-            await self._sample()
-            if self.reading_ms != before_ms:
+            before = self.reading_ms, self.failure
+            sample_ms = await self._sample() or 0.0
+            if (self.reading_ms, self.failure) != before:
                 on_change()
-            await asyncio.sleep(every_s)
+            if sample_ms <= (self.reading_ms or 0.0) * (1 + _SUSPICIOUS_RISE):
+                await asyncio.sleep(every_s)
 
-    async def _sample(self) -> bool:
+    def close(self) -> None:
+        self._thread.shutdown(wait=False, cancel_futures=True)
+
+    async def _sample(self) -> float | None:
+        """In ms, or None if it failed."""
         sockets: list[socket.socket] = []
         try:
             async with asyncio.timeout(self._timeout_s):
                 sample_s = await asyncio.get_running_loop().run_in_executor(
-                    self._threads, self._sampler, self._timeout_s, sockets.append
+                    self._thread, self._sampler, self._timeout_s, sockets.append
                 )
         except (OSError, HTTPException, ValueError) as error:
-            if not self._has_failed:
-                timed_out = isinstance(error, TimeoutError)
-                cause = f"no answer in {self._timeout_s:g} s" if timed_out else f"{error!s:.200}"
-                _log.warning("%s failed, so it is withdrawn: %r", self._what, cause)
-            self.reading_ms, self._has_failed = None, True
-            return False
+            self._fail(error)
+            return None
         finally:
             # This frees the thread from a server that answers a byte at a time.
             for each in sockets:
                 with contextlib.suppress(OSError):
                     each.shutdown(socket.SHUT_RDWR)
-        if self._has_failed:
+        if self.failure is not None:
             _log.info("%s answers again", self._what)
         self._samples_s.append(sample_s)
-        self._has_failed = False
-        self.reading_ms = math.ceil(percentile(list(self._samples_s)) * 1e6) / 1e3
-        return True
+        reading_ms = math.ceil(percentile(list(self._samples_s)) * 1e6) / 1e3
+        last_ms = self.reading_ms or 0.0
+        if not last_ms * (1 - _LEAST_FALL) <= reading_ms <= last_ms:
+            self.reading_ms = reading_ms
+        self.failure = None
+        return sample_s * 1e3
+
+    def _fail(self, error: Exception) -> None:
+        if isinstance(error, TimeoutError):
+            failure = f"timed out after {self._timeout_s:g} s"
+        else:
+            cause = " ".join(str(getattr(error, "strerror", None) or error).split())[:150]
+            failure = f"failed: {cause if cause.isprintable() else repr(cause)}"
+        if self.failure is None:
+            _log.warning("%s %s, so it is off sale", self._what, failure)
+        self.reading_ms, self.failure = None, failure

@@ -4,38 +4,70 @@ import asyncio
 import contextlib
 import ctypes
 import errno
+import fcntl
 import hashlib
 import itertools
 import logging
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
+import termios
 import time
 from collections.abc import AsyncIterator, Mapping, Sequence
 from pathlib import Path
-from typing import Self, cast
+from typing import Self
 
 from fogwire.agent import reaper
-from fogwire.errors import SettingsError
+from fogwire.errors import SettingsError, quoted
 
-_PR_SET_PDEATHSIG, _PR_SET_DUMPABLE, _PR_SET_CHILD_SUBREAPER = 1, 4, 36
+_PR_SET_DUMPABLE, _PR_SET_CHILD_SUBREAPER = 4, 36
 _LOCK_WAIT_S = 5.0
+"""Longer than the last agent's guard holds the lock while it kills that agent's workers."""
 _POLL_S = 0.02
+"""A group's end sends no signal, and the VMI's next worker is waiting for it."""
+_ORPHANS_EVERY_S = 0.1
+"""By the clock, since a burst of SIGCHLD can fill asyncio's queue and crowd out a SIGTERM."""
 
 _prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else lambda *_: 0
 _log = logging.getLogger("fognode")
 
 
-class _Exit(asyncio.SubprocessProtocol):
-    """`Process.wait` would wait for the pipe too, which a worker's child may be holding."""
+class Running:
+    """A process that has been started, and given its standard input."""
 
-    def __init__(self) -> None:
-        self.happened = asyncio.Event()
+    def __init__(self, exit_status: "asyncio.Task[int]", stdin: "_Input") -> None:
+        self.exit_status = exit_status
+        self.has_read_input = stdin.was_read
 
-    def process_exited(self) -> None:
-        self.happened.set()
+
+class _Input:
+    """A pipe whose reading end is kept, to see whether the process took anything from it."""
+
+    async def __aenter__(self) -> Self:
+        self.reading, writing = os.pipe()
+        self._size = 0
+        self._transport, _ = await asyncio.get_running_loop().connect_write_pipe(
+            asyncio.Protocol, os.fdopen(writing, "wb", buffering=0)
+        )
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._transport.get_write_buffer_size() or not self._transport.is_closing():
+            self._transport.abort()
+        os.close(self.reading)
+
+    def give(self, data: bytes) -> None:
+        self._size = len(data)
+        self._transport.write(data)
+        self._transport.close()
+
+    def was_read(self) -> bool:
+        waiting = fcntl.ioctl(self.reading, termios.FIONREAD, bytes(4))
+        unread = int.from_bytes(waiting, sys.byteorder) + self._transport.get_write_buffer_size()
+        return unread < self._size
 
 
 class Processes:
@@ -73,27 +105,25 @@ class Processes:
         environ: Mapping[str, str],
         stdin: bytes,
         output: int | None = None,
-    ) -> AsyncIterator["asyncio.Task[int]"]:
-        """Give its exit status to come. Leaving the block ends it, and whatever it started."""
-        key, parent = next(self._keys), os.getpid()
+    ) -> AsyncIterator[Running]:
+        """Leaving the block ends the process, and whatever it started."""
+        key = next(self._keys)
 
         def before_exec() -> None:
             # The child reports itself, so there is no moment at which it runs unknown.
             os.write(self._pipe, b"%d %d\n" % (key, os.getpid()))
-            # This still holds if the reaper is killed together with the agent.
-            _prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
-            if os.getppid() != parent:
-                os._exit(1)
-
-        async def status() -> int:
-            await exited.happened.wait()
-            return process.get_returncode() or 0
+            _kill_group_on_close(tripwire)
 
         self._groups[key] = None
-        try:
-            process, exited = await asyncio.get_running_loop().subprocess_exec(
-                _Exit,
+        async with contextlib.AsyncExitStack() as stack:
+            stack.callback(self._tell_reaper, f"{key}")
+            stack.callback(self._groups.pop, key)
+            for end in (tripwire := os.pipe()):
+                stack.callback(os.close, end)
+            pipe = await stack.enter_async_context(_Input())
+            process = await asyncio.create_subprocess_exec(
                 *command,
+                stdin=pipe.reading,
                 stdout=output,
                 stderr=output,
                 cwd=self._folder,
@@ -101,20 +131,18 @@ class Processes:
                 start_new_session=True,
                 preexec_fn=before_exec,
             )
-            group = self._groups[key] = process.get_pid()
+            group = self._groups[key] = process.pid
             self._tell_reaper(f"{key} {group}")
-            with contextlib.closing(process):
-                pipe = cast(asyncio.WriteTransport, process.get_pipe_transport(0))
-                pipe.write(stdin)
-                pipe.close()
-                ended = asyncio.create_task(status())
-                try:
-                    yield ended
-                finally:
-                    await self._stop(group, ended)
-        finally:
-            del self._groups[key]
-            self._tell_reaper(f"{key}")
+            ended = asyncio.create_task(process.wait())
+            stack.push_async_callback(self._stop, group, ended)
+            pipe.give(stdin)
+            yield Running(ended, pipe)
+
+    async def reap_orphans(self) -> None:
+        """Run until cancelled. It is for a process whose every child was started here."""
+        while True:
+            self._wait_for_orphans()
+            await asyncio.sleep(_ORPHANS_EVERY_S)
 
     async def _stop(self, group: int, ended: "asyncio.Task[int]") -> None:
         for number, patience_s in ((signal.SIGTERM, self._grace_s), (signal.SIGKILL, 1.0)):
@@ -165,6 +193,40 @@ class Processes:
     def _tell_reaper(self, line: str) -> None:
         with contextlib.suppress(BrokenPipeError):
             os.write(self._pipe, f"{line}\n".encode())
+
+
+def _kill_group_on_close(pipe: tuple[int, int]) -> None:
+    """Have Linux kill the caller's group when the agent's ends of this pipe close.
+
+    That holds even if the guard is killed with the agent. Whichever end closes first wakes the
+    other, whose signal is set to SIGKILL.
+    """
+    for end in pipe if sys.platform == "linux" else ():
+        # Some sandboxes have no signal-driven I/O. There the guard alone must do.
+        with contextlib.suppress(OSError):
+            fcntl.fcntl(end, fcntl.F_SETSIG, signal.SIGKILL)
+            fcntl.fcntl(end, fcntl.F_SETOWN, -os.getpid())
+            fcntl.fcntl(end, fcntl.F_SETFL, os.O_ASYNC)
+
+
+def objection_to_program(program: str, folder: Path) -> str | None:
+    """Why a command that begins with this word could not start in this folder."""
+    if "/" in program:
+        if shutil.which(path := folder / program):
+            return None
+        if os.path.isfile(path):  # noqa: PTH113 (pathlib raises on a name that is too long)
+            return f"{quoted(program)} is not executable: chmod +x it, or name its interpreter"
+        return f"there is no program {quoted(program)}"
+    if shutil.which(
+        program, path=os.pathsep.join(str(folder / each) for each in os.get_exec_path())
+    ):
+        return None
+    advice = ""
+    if os.path.lexists(folder / program):
+        advice = f"; for the file of that name, write {quoted('./' + program)}"
+    elif " " in program:
+        advice = "; give each word its own quotes"
+    return f"there is no program {quoted(program)} on the PATH{advice}"
 
 
 def without_secrets(environ: Mapping[str, str]) -> dict[str, str]:

@@ -1,42 +1,66 @@
 """The agent's file. A mistake in it is reported with its key and its cause."""
 
-import difflib
 import os
-import re
 import socket
-import tomllib
-import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
-from urllib.parse import urlsplit
+from typing import Any, Literal, TypeVar
 
-from fogwire.errors import SettingsError
-from fogwire.protocol.announcement_limits import checked_vmis, objection_to_vmi
+from fogwire.agent.addresses import Endpoint, checked_probe, endpoint_of, node_name
+from fogwire.agent.processes import objection_to_program
+from fogwire.errors import BadInputError, quoted
+from fogwire.messages import DEFAULT_SERVICE
+from fogwire.nodes.announcement import Announcement
+from fogwire.protocol.announcement_limits import (
+    MAX_RESERVATIONS,
+    objection_to_reservation,
+    objection_to_table,
+    objection_to_vmi,
+)
 from fogwire.protocol.topics import check_name
+from fogwire.toml.parsing import encoding_of, parse_toml
+from fogwire.toml.section import Section, describe, to_number, to_text
 from fogwire.transport.servers import split_address
+
+NODE_KEYS = (
+    *("region", "name", "rtt_ms", "rtt_to", "run", "vmis", "ready_when", "start_timeout_s"),
+    *("heartbeat_s", "measure_every_s", "measure_timeout_s"),
+    *("stop_grace_s", "drain_timeout_s", "offline_timeout_s"),
+)
+VMI_KEYS = ("address", "processing_ms", "probe", "reserved_for")
+EVERY = ""
+"""In place of a zone or a service: a plain round trip, or a plain `run`, is for all of them."""
 
 _MAX_FILE_BYTES = 1024 * 1024
 _MAX_MS = 1e9
 _MAX_S = 1e6
-_KEYS = (
-    *("region", "name", "rtt_ms", "rtt_to", "run", "vmis"),
-    *("heartbeat_s", "measure_every_s", "measure_timeout_s"),
-    *("stop_grace_s", "drain_timeout_s", "offline_timeout_s"),
-)
-_VMI_KEYS = ("address", "processing_ms", "probe")
+_MAX_WORDS = 10_000
+_LONGEST_READING_MS = 123456.789
+"""A measured time may have this many digits, and the announcement must fit then too."""
 
 _Value = TypeVar("_Value")
+_Measured = TypeVar("_Measured")
+_ReadyWhen = Literal["started", "listening"]
+_READY_WHEN: tuple[_ReadyWhen, ...] = ("started", "listening")
+_Fill = Callable[[object, str], str]
 
 
 @dataclass(frozen=True)
 class VmiSettings:
-    """It has either `processing_ms` or `probe`."""
-
     address: str | None
-    processing_ms: float | None
-    probe: str | None
+    services: dict[str, float | str]
+    """The processing time of each in ms, or the URL of its probe."""
+    reserved_for: tuple[str, ...] = ()
+
+    def announced(self, services_ms: dict[str, float]) -> dict[str, object]:
+        """A VMI that names no service has a plain time, which a broker of any release takes."""
+        is_plain = list(services_ms) == [DEFAULT_SERVICE]
+        return {
+            "processing_ms": services_ms[DEFAULT_SERVICE] if is_plain else services_ms,
+            "address": self.address,
+            "reserved_for": self.reserved_for,
+        }
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,11 +68,14 @@ class Settings:
     folder: Path
     region: str
     name: str
-    rtt_ms: float | None
-    rtt_to: tuple[str, int] | None
-    run: tuple[str, ...] | None
+    zones: dict[str, float | Endpoint]
+    """The round trip from each in ms, or where to measure it to."""
+    commands: dict[str, tuple[str, ...]]
+    """By service."""
     vmis: dict[str, VmiSettings] | None
     """None leaves the node's VMIs to the broker's configuration."""
+    ready_when: _ReadyWhen
+    start_timeout_s: float
     heartbeat_s: float
     measure_every_s: float
     measure_timeout_s: float
@@ -56,109 +83,43 @@ class Settings:
     drain_timeout_s: float | None
     offline_timeout_s: float | None
 
+    def command(self, service: str) -> tuple[str, ...] | None:
+        return self.commands.get(service) or self.commands.get(EVERY)
+
+
+def announced_rtt_ms(zones_ms: dict[str, float]) -> float | dict[str, float] | None:
+    return zones_ms.get(EVERY, zones_ms or None)
+
 
 def read_settings(
     path: Path, name: str | None = None, environ: Mapping[str, str] = os.environ
 ) -> Settings:
     """`name` overrides the file's."""
-    try:
-        return _settings(_Table(_parse(path), "", _KEYS), path, name, environ)
-    except SettingsError as error:
-        raise SettingsError(f"{path}: {error}") from None
-
-
-class _Table:
-    def __init__(self, values: dict[str, Any], prefix: str, keys: tuple[str, ...]) -> None:
-        self.values, self._prefix = values, prefix
-        for key in (key for key in values if key not in keys):
-            if prefix and key in _KEYS:
-                raise self.error(key, "is the node's own key, so put it above the first [table]")
-            near = difflib.get_close_matches(key.lower(), keys, n=1)
-            advice = f"did you mean {near[0]}?" if near else f"the keys are {', '.join(keys)}"
-            raise self.error(_shown(key), f"unknown key; {advice}")
-
-    def error(self, key: str, cause: str) -> SettingsError:
-        return SettingsError(f"{self._prefix}{key}: {cause}")
-
-    def refuse_both(self, first: str, second: str) -> None:
-        if first in self.values and second in self.values:
-            raise self.error(second, f"give either {first} or {second}, not both")
-
-    def number(self, key: str, least: float, most: float) -> float | None:
-        if (value := self.values.get(key)) is None:
-            return None
-        if isinstance(value, bool) or not isinstance(value, int | float):
-            raise self.error(key, f"must be a number, with no quotes or unit, not {value!r:.80}")
-        if not least <= value <= most:
-            raise self.error(key, f"must be from {least:g} to {most:g}, not {value!r:.80}")
-        return float(value)
-
-    def text(self, key: str, read: Callable[[str], _Value]) -> _Value | None:
-        if (value := self.values.get(key)) is None:
-            return None
-        if not isinstance(value, str):
-            raise self.error(key, f"must be text in quotes, not {value!r:.80}")
-        try:
-            return read(value)
-        except SettingsError as error:
-            raise self.error(key, str(error)) from None
-
-
-def _parse(path: Path) -> dict[str, Any]:
-    try:
-        with path.open("rb") as file:
-            saved = file.read(_MAX_FILE_BYTES + 1)
-        if len(saved) > _MAX_FILE_BYTES:
-            raise SettingsError("the file is larger than 1 MiB")
-        encoding = "utf-16" if saved[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        text = saved.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-        return tomllib.loads(text)
-    except OSError as error:
-        raise SettingsError(f"cannot read it: {error.strerror}") from None
-    except UnicodeDecodeError as error:
-        line = saved.count(b"\n", 0, error.start) + 1
-        raise SettingsError(f"line {line} is not UTF-8; save the file as UTF-8") from None
-    except tomllib.TOMLDecodeError as error:
-        raise SettingsError(f"not valid TOML: {error}{_odd_character(text, str(error))}") from None
-    except SettingsError:
-        raise
-    except (RecursionError, ValueError) as error:
-        raise SettingsError(f"cannot be read: {error}") from None
-
-
-def _odd_character(text: str, complaint: str) -> str:
-    """Text pasted from a web page has spaces and quotes that only look like the plain ones."""
-    if place := re.search(r"line (\d+), column (\d+)", complaint):
-        found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
-        if not found.isascii():
-            return f"; there is a {unicodedata.name(found, ascii(found)).lower()} there"
-    return ""
-
-
-def _settings(top: _Table, path: Path, name: str | None, environ: Mapping[str, str]) -> Settings:
-    region = top.text("region", lambda text: check_name(text, "region"))
-    if region is None:
-        raise top.error("region", 'is missing; name the node\'s region, as in region = "plant"')
-    written_name = top.text("name", lambda text: check_name(text, "node"))
-    try:
-        node = check_name((name or written_name or socket.gethostname()).partition(".")[0], "node")
-    except SettingsError as error:
-        raise top.error("name", str(error)) from None
+    top = parse_toml(path, _text_of(path))
+    top.allow(NODE_KEYS, dict.fromkeys(VMI_KEYS, "vmis.NAME"))
+    region = top.read("region", lambda value: check_name(to_text(value, "plant"), "region"))
+    written_name = top.read("name", lambda value: check_name(to_text(value, "edge-1"), "node"))
+    with top.blame("name"):
+        node = node_name(name or written_name or socket.gethostname())
     host = environ.get("FOGNODE_HOST") or socket.gethostname()
 
-    def fill(text: str) -> str:
-        return text.replace("{name}", node).replace("{host}", f"[{host}]" if ":" in host else host)
+    def fill(value: object, example: str) -> str:
+        text = to_text(value, example).replace("{name}", node)
+        return text.replace("{host}", f"[{host}]" if ":" in host else host)
 
-    top.refuse_both("rtt_ms", "rtt_to")
-    stop_grace_s = top.number("stop_grace_s", 0, _MAX_S)
-    return Settings(
-        folder=path.absolute().parent,
-        region=region,
+    def to_endpoint(value: object) -> Endpoint:
+        return split_address(text := fill(value, "switch-a:443"), quoted(text))
+
+    folder, stop_grace_s = path.absolute().parent, top.number("stop_grace_s", 0, _MAX_S)
+    settings = Settings(
+        folder=folder,
+        region=top.require("region", region, 'name the node\'s region, as in region = "plant"'),
         name=node,
-        rtt_ms=top.number("rtt_ms", 0, _MAX_MS),
-        rtt_to=top.text("rtt_to", lambda text: split_address(fill(text), repr(text[:80]))),
-        run=_command(top),
+        zones=_delays(top, "zone", "rtt_ms", "rtt_to", to_endpoint),
+        commands=_each(top, "run", "service", EVERY, lambda value: _to_command(value, folder)),
         vmis=_vmis(top, fill),
+        ready_when=top.choice("ready_when", _READY_WHEN) or "started",
+        start_timeout_s=top.number("start_timeout_s", 0.01, _MAX_S) or 30.0,
         heartbeat_s=top.number("heartbeat_s", 0.01, _MAX_S) or 2.0,
         measure_every_s=top.number("measure_every_s", 0.01, _MAX_S) or 1.0,
         measure_timeout_s=top.number("measure_timeout_s", 0.01, _MAX_S) or 2.0,
@@ -166,71 +127,132 @@ def _settings(top: _Table, path: Path, name: str | None, environ: Mapping[str, s
         drain_timeout_s=top.number("drain_timeout_s", 0, _MAX_S),
         offline_timeout_s=top.number("offline_timeout_s", 0, _MAX_S),
     )
+    _check_vmis(top, settings)
+    return settings
 
 
-def _command(top: _Table) -> tuple[str, ...] | None:
-    if (words := top.values.get("run")) is None:
-        return None
-    if not (isinstance(words, list) and words and words[0]):
-        raise top.error("run", 'must be a list such as ["python", "worker.py"]; no shell reads it')
+def _text_of(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            saved = file.read(_MAX_FILE_BYTES + 1)
+        if len(saved) > _MAX_FILE_BYTES:
+            raise BadInputError(f"{path}: the file is larger than 1 MiB")
+        # A byte of a legacy code page does no harm in a comment, and is refused in a name.
+        text = saved.decode(encoding_of(saved[:512]), "surrogateescape")
+    except OSError as error:
+        raise BadInputError(f"{path}: cannot be read: {error.strerror}") from None
+    except UnicodeError as error:
+        raise BadInputError(f"{path}: the file is damaged or cut short: {error}") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _each(
+    section: Section,
+    key: str,
+    by: Literal["zone", "service"],
+    plain: str,
+    convert: Callable[[Any], _Value],
+) -> dict[str, _Value]:
+    """A table by zone or by service. One value alone is given the name `plain`."""
+    table = section.table(key) if isinstance(section.values.get(key), dict) else None
+    if table is None:
+        value = section.read(key, convert)
+        return {} if value is None else {plain: value}
+    if cause := objection_to_table(table.values, by):
+        raise section.error(key, cause)
+    return {name: table.require(name, table.read(name, convert), "") for name in table.values}
+
+
+def _delays(
+    section: Section,
+    by: Literal["zone", "service"],
+    stated_key: str,
+    measured_key: str,
+    convert: Callable[[Any], _Measured],
+) -> dict[str, float | _Measured]:
+    plain = EVERY if by == "zone" else DEFAULT_SERVICE
+    stated = _each(section, stated_key, by, plain, lambda value: to_number(value, 0, _MAX_MS))
+    measured = _each(section, measured_key, by, plain, convert)
+    for name in measured:
+        if name in stated or (stated and EVERY in (name, *stated)):
+            which = "" if name == plain else f" for {name}"
+            raise section.error(
+                measured_key, f"give either {stated_key} or {measured_key}{which}, not both"
+            )
+    return {**stated, **measured}
+
+
+def _to_command(words: object, folder: Path) -> tuple[str, ...]:
+    if not (isinstance(words, list) and 0 < len(words) <= _MAX_WORDS and words[0]):
+        raise BadInputError('must be a list such as ["python", "worker.py"]; no shell reads it')
     for word in words:
         if not isinstance(word, str) or "\0" in word:
-            raise top.error("run", f"each word must be text in quotes, with no NUL: {word!r:.80}")
+            raise BadInputError(f"each word must be text in quotes, with no NUL: {describe(word)}")
+    if cause := objection_to_program(words[0], folder):
+        raise BadInputError(cause)
     return tuple(words)
 
 
-def _vmis(top: _Table, fill: Callable[[str], str]) -> dict[str, VmiSettings] | None:
-    if (tables := top.values.get("vmis")) is None:
+def _vmis(top: Section, fill: _Fill) -> dict[str, VmiSettings] | None:
+    if "vmis" not in top:
         return None
-    if not (isinstance(tables, dict) and tables):
+    if not (
+        isinstance(top.values["vmis"], dict) and (tables := top.table("vmis")) and tables.values
+    ):
         raise top.error("vmis", "give each VMI a table of its own, such as [vmis.a]")
-    vmis = {name: _vmi(top, name, values, fill) for name, values in tables.items()}
-    # A measured time may have this many digits, and the announcement must fit then too.
-    checked_vmis(
-        {
-            name: {"processing_ms": vmi.processing_ms or 123456.789, "address": vmi.address}
-            for name, vmi in vmis.items()
-        }
-    )
-    return vmis
+    return {name: _vmi(tables, name, fill) for name in tables.values}
 
 
-def _vmi(top: _Table, name: str, values: object, fill: Callable[[str], str]) -> VmiSettings:
-    key = f"vmis.{_shown(name)}"
+def _vmi(tables: Section, name: str, fill: _Fill) -> VmiSettings:
     if cause := objection_to_vmi(name, None):
-        raise top.error(key, cause)
-    values = values if isinstance(values, dict) else {"processing_ms": values}
-    table = _Table(values, f"{key}.", _VMI_KEYS)
-    table.refuse_both("processing_ms", "probe")
-    vmi = VmiSettings(
-        table.text("address", fill),
-        table.number("processing_ms", 0, _MAX_MS),
-        table.text("probe", lambda text: _checked_url(fill(text))),
-    )
-    if cause := objection_to_vmi(name, vmi.address):
-        raise table.error("address", cause)
-    if vmi.processing_ms is None and vmi.probe is None:
-        raise top.error(key, "give its processing_ms, or a probe to time")
-    if vmi.processing_ms == 0 and not (top.values.get("rtt_ms") or "rtt_to" in top.values):
-        raise table.error("processing_ms", "must be over 0 where the node has no round trip")
-    return vmi
+        raise tables.error(name, cause)
+    vmi = tables.table(name) if isinstance(tables.values[name], dict) else None
+    if vmi is None:
+        return VmiSettings(None, {DEFAULT_SERVICE: tables.number(name, 0, _MAX_MS) or 0.0})
+    vmi.allow(VMI_KEYS, dict.fromkeys(NODE_KEYS, ""))
+    address = vmi.read("address", lambda value: fill(value, "http://edge-1:8001"))
+    if cause := objection_to_vmi(name, address):
+        raise vmi.error("address", cause)
+    patterns = vmi.items("reserved_for", lambda value: to_text(value, "safety-*"), MAX_RESERVATIONS)
+    if cause := objection_to_reservation(patterns or ()):
+        raise vmi.error("reserved_for", cause)
+
+    def to_probe(value: object) -> str:
+        return checked_probe(fill(value, "http://127.0.0.1:8001/sample"))
+
+    if not (services := _delays(vmi, "service", "processing_ms", "probe", to_probe)):
+        raise tables.error(name, "give its processing_ms, or a probe to time")
+    return VmiSettings(address, services, patterns or ())
 
 
-def _checked_url(url: str) -> str:
+def _check_vmis(top: Section, settings: Settings) -> None:
+    """Hold the VMIs against the node's own keys, so that each one that is sold can work."""
+    listens = settings.ready_when == "listening"
+    if listens and not (settings.commands and settings.vmis):
+        raise top.error("ready_when", '"listening" needs `run`, and VMIs with addresses')
+    tables = top.table("vmis")
+    if tables is None or settings.vmis is None:
+        return
+    for name, vmi in settings.vmis.items():
+        if 0 in vmi.services.values() and not (settings.zones and all(settings.zones.values())):
+            raise tables.error(name, "processing_ms must be over 0 where there is no round trip")
+        if listens and endpoint_of(vmi.address) is None:
+            raise tables.error(name, 'ready_when = "listening" needs an address with a port')
+        for service in vmi.services:
+            if settings.commands and settings.command(service) is None:
+                raise top.error("run", f"has no command for {service}, which VMI {name} offers")
+    zones_ms = _at_their_longest(settings.zones)
+    vmis = {
+        name: vmi.announced(_at_their_longest(vmi.services)) for name, vmi in settings.vmis.items()
+    }
     try:
-        parts = urlsplit(url)
-        if parts.username is not None:
-            raise SettingsError("a probe's URL cannot hold a user or a password")
-        is_plain = url.isascii() and url.isprintable() and " " not in url
-        if is_plain and parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
-            parts.hostname.encode("idna")
-            return url
-    except SettingsError:
-        raise
-    except ValueError:
-        pass
-    raise SettingsError(f"{url[:80]!r} must be a URL such as http://127.0.0.1:8001/sample")
+        Announcement(settings.heartbeat_s, True).change(announced_rtt_ms(zones_ms), vmis, None)
+    except BadInputError as error:
+        raise BadInputError(f"{top.path}: {error}") from None
 
 
-def _shown(key: str) -> str:
-    return key if key.isprintable() and 0 < len(key) <= 80 else repr(key[:80])
+def _at_their_longest(delays: Mapping[str, object]) -> dict[str, float]:
+    return {
+        name: delay if isinstance(delay, float) else _LONGEST_READING_MS
+        for name, delay in delays.items()
+    }

@@ -1,80 +1,70 @@
 """One worker for each lease, and one at a time on each VMI."""
 
 import asyncio
-import logging
-import os
-import subprocess
-from collections.abc import Callable, Sequence
-from typing import Any
+from functools import cached_property
 
-from fogwire.agent.processes import Processes, without_secrets
+from fogwire.agent import strays
+from fogwire.agent.processes import Processes
+from fogwire.agent.settings import Settings
+from fogwire.agent.start_faults import StartFaults
+from fogwire.agent.waiting import first
+from fogwire.agent.worker import Worker
 from fogwire.messages import Holding
-from fogwire.protocol.codec import encode
-
-_log = logging.getLogger("fognode")
+from fogwire.nodes.node import Node
 
 
 class Workers:
     def __init__(
-        self, command: Sequence[str], processes: Processes, release: Callable[[str], None]
+        self, settings: Settings, processes: Processes, node: Node, faults: StartFaults
     ) -> None:
-        self._command = command
+        self._settings = settings
         self._processes = processes
-        self._release = release
-        self._ends: dict[str, asyncio.Future[None]] = {}
+        self._node = node
+        self._faults = faults
+        self._by_lease: dict[str, Worker] = {}
         self._last_on_vmi: dict[str, asyncio.Task[None]] = {}
 
+    @property
+    def are_idle(self) -> bool:
+        """Whether every worker has gone."""
+        return not self._last_on_vmi
+
     def start(self, holding: Holding) -> None:
-        end = self._ends[holding.lease_id] = asyncio.get_running_loop().create_future()
+        worker = Worker(holding, self._settings, self._node, self._faults)
+        self._by_lease[holding.lease_id] = worker
+        self._node.report_workers(True)
         earlier = self._last_on_vmi.get(holding.vmi)
-        self._last_on_vmi[holding.vmi] = asyncio.create_task(self._work(holding, end, earlier))
+        self._last_on_vmi[holding.vmi] = asyncio.create_task(self._work(holding, worker, earlier))
 
     def stop(self, lease_id: str) -> None:
-        if (end := self._ends.pop(lease_id, None)) is not None:
-            end.set_result(None)
+        if (worker := self._by_lease.pop(lease_id, None)) is not None:
+            worker.is_over.set()
 
     async def stop_all(self) -> None:
-        """Return when every worker has gone."""
+        """Return when every worker has gone, even one that starts meanwhile."""
         while self._last_on_vmi:
-            for lease_id in list(self._ends):
+            for lease_id in list(self._by_lease):
                 self.stop(lease_id)
             await asyncio.wait(self._last_on_vmi.values(), timeout=0.1)
 
+    @cached_property
+    def _leases_with_strays(self) -> set[str]:
+        """Strays are older than this agent's first worker, so one look will do."""
+        return set(strays.processes_by_lease())
+
     async def _work(
-        self, holding: Holding, end: "asyncio.Future[None]", earlier: "asyncio.Task[None] | None"
+        self, holding: Holding, worker: Worker, earlier: "asyncio.Task[None] | None"
     ) -> None:
         try:
             # The VMI's last worker may still be in its grace, and hold its port.
             if earlier is not None:
                 await asyncio.wait([earlier])
-            if not end.done():
-                await self._run(holding, end)
-        except (OSError, ValueError, subprocess.SubprocessError) as error:
-            _log.error(
-                "VMI %s: cannot start %r, so the lease is released: %s",
-                *(holding.vmi, self._command[0], error),
-            )
-            self._release(holding.lease_id)
+            if holding.lease_id in self._leases_with_strays:
+                grace_s = self._settings.stop_grace_s
+                await first(strays.outlast(holding.lease_id, grace_s), worker.is_over.wait())
+            if not worker.is_over.is_set():
+                await worker.run(self._processes)
         finally:
             if self._last_on_vmi[holding.vmi] is asyncio.current_task():
                 del self._last_on_vmi[holding.vmi]
-
-    async def _run(self, holding: Holding, end: "asyncio.Future[None]") -> None:
-        environ = without_secrets(os.environ) | {
-            "FOG_LEASE_ID": holding.lease_id,
-            "FOG_VMI": holding.vmi,
-            "FOG_GATEWAY": holding.gateway,
-            "FOG_DEADLINE_MS": repr(holding.deadline_ms),
-        }
-        task = encode(holding.task) + b"\n"
-        async with self._processes.running(self._command, environ, task) as exited:
-            either: list[asyncio.Future[Any]] = [exited, end]
-            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
-            if not end.done():
-                status = exited.result()
-                how = f"by signal {-status}" if status < 0 else f"with status {status}"
-                level = logging.WARNING if status else logging.INFO
-                _log.log(
-                    level, "VMI %s: its worker ended %s; releasing the lease", holding.vmi, how
-                )
-                self._release(holding.lease_id)
+                self._node.report_workers(not self.are_idle)

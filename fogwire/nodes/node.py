@@ -2,27 +2,31 @@
 
 import asyncio
 import inspect
+import itertools
 import logging
 import math
+import os
 import secrets
+import socket
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Self
 
 from fogwire.errors import SettingsError
 from fogwire.messages import (
-    AnnouncedVmi,
+    RELEASE_CAUSES,
     AskSync,
     Down,
     Draining,
     Holding,
     NodeStatus,
     Release,
+    ReportReady,
     Sync,
     Up,
 )
+from fogwire.nodes.announcement import Announcement, Faults, RoundTrips, Vmis, as_detail
 from fogwire.nodes.holdings import Change, Holdings
-from fogwire.protocol.announcement_limits import Vmis, checked_rtt_ms, checked_vmis
 from fogwire.protocol.codec import decode_order, encode
 from fogwire.protocol.topics import Address, check_name
 from fogwire.transport.link import Delivery, LinkOptions
@@ -40,8 +44,8 @@ class Node:
 
     `server` is as for `Gateway`. `on_assign(holding)` and `on_revoke(holding, reason)` may be
     plain or async. They are called one at a time, in order, and once for each lease. If
-    `on_assign` raises, the error is logged and the lease is released. `rtt_ms` and `vmis` are as
-    for `announce`.
+    `on_assign` raises, the error is logged and the lease is released. `rtt_ms`, `vmis` and
+    `faults` are as for `announce`. With `reports_ready`, call `ready` for each lease.
     """
 
     def __init__(
@@ -53,8 +57,10 @@ class Node:
         on_assign: Callable[[Holding], object] | None = None,
         on_revoke: Callable[[Holding, str], object] | None = None,
         heartbeat_s: float = 2.0,
-        rtt_ms: float | None = None,
+        rtt_ms: RoundTrips | None = None,
         vmis: Vmis | None = None,
+        faults: Faults | None = None,
+        reports_ready: bool = False,
         topic_prefix: str | None = None,
     ) -> None:
         if not 0 < heartbeat_s < math.inf:
@@ -66,21 +72,25 @@ class Node:
         self._heartbeat_s = heartbeat_s
         self._status = Address(region, "status", name)
         self._state: type[Up | Draining | Down] = Up
-        self._rtt_ms: float | None = None
-        self._vmis: dict[str, AnnouncedVmi] | None = None
+        self._announcement = Announcement(heartbeat_s, reports_ready)
+        # The broker's status shows the connections of twins, so each says where it runs.
+        self._identity = f"{socket.gethostname()[:40]}:{os.getpid()}:{secrets.token_hex(4)}-"
+        self._connection_numbers = itertools.count(1)
         self._connection_id: str | None = None
-        self._holdings = Holdings()
-        self._releasing: set[str] = set()
+        self._holdings = Holdings(lambda connection: connection.startswith(self._identity))
+        self._releasing: dict[str, Release] = {}
+        self._ready: set[str] = set()
+        self._repeats_ready = False
         self._changes: asyncio.Queue[Change] = asyncio.Queue()
         self._synced = asyncio.Event()
         self._tasks: list[asyncio.Task[None]] = []
         self._connection = ReconnectingLink(
             server_at(server, topic_prefix),
-            self._next_terms,
+            self._next_options,
             on_deliveries=self._hear,
             on_connect=self._on_connect,
         )
-        self.announce(rtt_ms=rtt_ms, vmis=vmis)
+        self.announce(rtt_ms=rtt_ms, vmis=vmis, faults=faults)
 
     async def __aenter__(self) -> Self:
         if self._state is Down:
@@ -111,16 +121,26 @@ class Node:
         """Whether the node has a connection to the MQTT or Kafka server now."""
         return self._connection.link is not None
 
-    def announce(self, *, rtt_ms: float | None = None, vmis: Vmis | None = None) -> None:
-        """Tell the broker the node's round trip, its whole list of VMIs, or both.
+    @property
+    def twin(self) -> str | None:
+        """The connection of a newer node of this name, while this one stands by for it."""
+        return self._holdings.twin
 
-        A VMI is its processing time in ms, or a mapping with `processing_ms` and `address`. What
-        is left out stays as it was. It is said now, with each heartbeat, and after a reconnect.
+    def announce(
+        self,
+        *,
+        rtt_ms: RoundTrips | None = None,
+        vmis: Vmis | None = None,
+        faults: Faults | None = None,
+    ) -> None:
+        """Tell the broker the node's round trip, its whole list of VMIs, or all their faults.
+
+        `rtt_ms` may be a mapping by zone. A VMI is its processing time in ms, or a mapping with
+        `processing_ms`, which may be by service, `address` and `reserved_for`. A VMI's fault is a
+        sentence that takes it off sale, or a mapping by service that takes only those off.
+        What is left out stays as it was. It is said now, with each heartbeat, and on a reconnect.
         """
-        self._rtt_ms, self._vmis = (
-            self._rtt_ms if rtt_ms is None else checked_rtt_ms(rtt_ms),
-            self._vmis if vmis is None else checked_vmis(vmis),
-        )
+        self._announcement.change(rtt_ms, vmis, faults)
         self._say(self._heartbeat())
 
     async def serve_forever(self) -> None:
@@ -147,10 +167,28 @@ class Node:
         """Take leases again after `drain`."""
         self._become(Up)
 
-    def release(self, lease_id: str) -> None:
-        """End a lease of this node's. `on_revoke` is called once the broker has done so."""
-        self._releasing.add(lease_id)
-        self._say(Release(lease_id=lease_id))
+    def ready(self, lease_id: str) -> None:
+        """Say that a lease's worker takes work. Its holder is told, and pays from now."""
+        if lease_id in self._holdings.leases:
+            self._ready.add(lease_id)
+            self._say(ReportReady(lease_id=lease_id))
+
+    def report_workers(self, any_running: bool) -> None:
+        """Say whether any worker runs, even on a lease that has ended. A drain waits for them."""
+        if self._announcement.has_workers != any_running:
+            self._announcement.has_workers = any_running
+            self._say(self._heartbeat())
+
+    def release(self, lease_id: str, cause: str | None = None, detail: str | None = None) -> None:
+        """End a lease of this node's. `on_revoke` is called once the broker has done so.
+
+        Its holder is told the `cause`, which is finished, failed or evicted, and the `detail`.
+        """
+        if cause is not None and cause not in RELEASE_CAUSES:
+            raise SettingsError(f"cause must be one of {', '.join(RELEASE_CAUSES)}, not {cause!r}")
+        if self.twin is None:
+            release = Release(lease_id=lease_id, cause=cause, detail=detail and as_detail(detail))
+            self._say(self._releasing.setdefault(lease_id, release))
 
     def _become(self, state: type[Up | Draining | Down]) -> None:
         self._state = state
@@ -159,11 +197,11 @@ class Node:
     def _heartbeat(self) -> Up | Draining | Down:
         if issubclass(self._state, Down):
             return Down(connection=self._connection_id)
-        return self._state(rtt_ms=self._rtt_ms, vmis=self._vmis, connection=self._connection_id)
+        return self._announcement.heartbeat(self._state, self._connection_id)
 
-    def _next_terms(self) -> LinkOptions:
+    def _next_options(self) -> LinkOptions:
         """Each connection has its own name, so that the late will of an earlier one is ignored."""
-        self._connection_id = secrets.token_hex(6)
+        self._connection_id = f"{self._identity}{next(self._connection_numbers):x}"
         return LinkOptions(
             subscriptions=[Address(self.region, "nodes", self.name)],
             destinations=[self._status],
@@ -179,12 +217,18 @@ class Node:
 
     def _on_connect(self) -> None:
         self._expect_sync()
+        self._repeats_ready = True
         self._report()
 
     def _report(self) -> None:
         """The heartbeat, with whatever else has not been answered yet."""
-        self._releasing &= self._holdings.leases.keys()
-        self._say(self._heartbeat(), *(Release(lease_id=lease_id) for lease_id in self._releasing))
+        self._say(self._heartbeat())
+        if self._repeats_ready:
+            self._repeats_ready = False
+            self._say(*(ReportReady(lease_id=lease_id) for lease_id in self._ready))
+        leases = self._holdings.leases
+        self._releasing = {key: each for key, each in self._releasing.items() if key in leases}
+        self._say(*self._releasing.values())
         if self._holdings.wants_sync:
             self._say(AskSync())
 
@@ -195,19 +239,34 @@ class Node:
 
     def _hear(self, deliveries: list[Delivery]) -> None:
         holdings = self._holdings
-        has_asked = holdings.wants_sync
+        has_asked, twin = holdings.wants_sync, holdings.twin
         for delivery in deliveries:
             order = decode_order(delivery.payload)
             if self._changes.qsize() >= _MAX_WAITING_CHANGES:
                 holdings.wants_sync = has_asked = True
             elif order is not None:
-                has_asked &= not isinstance(order, Sync)
-                for change in holdings.follow(order):
-                    self._changes.put_nowait(change)
+                if isinstance(order, Sync):
+                    # Nothing answers `ready`, and a sync is the sign that one may have been lost.
+                    has_asked, self._repeats_ready = False, True
+                for holding, reason in holdings.follow(order):
+                    self._ready.discard(holding.lease_id)
+                    self._changes.put_nowait((holding, reason))
+        if holdings.twin != twin:
+            self._log_twin()
         if not holdings.wants_sync:
             self._synced.set()
         elif not has_asked:
             self._say(AskSync())
+
+    def _log_twin(self) -> None:
+        if self.twin is None:
+            _log.info("the other node named %s has gone, so this one takes over", self.name)
+        else:
+            _log.warning(
+                "standing by: a newer node is named %s too, on the connection %r. Give each node "
+                "a name of its own",
+                *(self.name, self.twin),
+            )
 
     async def _call_back(self) -> None:
         while True:
@@ -219,8 +278,10 @@ class Node:
                     outcome = self._on_revoke and self._on_revoke(holding, reason)
                 if inspect.isawaitable(outcome):
                     await outcome
-            except Exception:
+            except Exception as error:
                 callback = "on_assign" if reason is None else "on_revoke"
                 _log.exception("%s failed for lease %s", callback, holding.lease_id)
                 if reason is None:
-                    self.release(holding.lease_id)
+                    self.release(
+                        holding.lease_id, "failed", f"its start raised {type(error).__name__}"
+                    )

@@ -18,6 +18,6 @@ async def evict(
         lease = next(filter(is_it, holdings.leases.values()), None)
         if lease is None:
             raise RequestError("unknown_lease", f"node {node} holds no such lease")
-        release = Release(lease_id=lease.lease_id)
+        release = Release(lease_id=lease.lease_id, cause="evicted", detail="an operator ended it")
         await operator.say_until(lambda: lease.lease_id not in holdings.leases, release, AskSync())
         return lease

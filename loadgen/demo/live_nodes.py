@@ -58,7 +58,9 @@ class LiveNode:
                 await stack.enter_async_context(processes.running(command, environ, b"", output))
                 for command in ((*_WORKER, str(self._sample_port)), (*agent, *flags))
             ]
-            await asyncio.wait(exits, return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait(
+                [each.exit_status for each in exits], return_when=asyncio.FIRST_COMPLETED
+            )
         last_words = log.read_text(errors="replace").strip().rpartition("\n")[2]
         raise RunFailedError(f"the demonstration's node {self.name} ended: {last_words}")
 

@@ -121,6 +121,9 @@ async def test_a_worker_gets_its_lease_and_no_password(transport, request, tmp_p
         "FOG_VMI": "only",
         "FOG_GATEWAY": "robot",
         "FOG_DEADLINE_MS": "1.0",
+        "FOG_SERVICE": "",
+        "FOG_ZONE": "",
+        "FOG_ADDRESS": "http://new:1",
     }
     assert worker["env"]["OWN"] == "kept"
     assert lease.lease_id not in site.log()
@@ -140,13 +143,6 @@ async def test_a_stubborn_worker_is_killed_before_the_next_starts_on_its_vmi(sit
     async with site.gateway.lease(GRANTED_MS):
         await site.worker(1)
         assert not any(map(alive, first["pids"]))
-
-
-async def test_a_command_that_cannot_start_releases_the_lease(site):
-    await site.start(f'run = ["./absent"]\n{VMI}')
-    async with site.gateway.lease(GRANTED_MS) as lease:
-        assert await lease.wait_revoked() == "node_released"
-    assert "cannot start './absent', so the lease is released: [Errno 2]" in site.log()
 
 
 async def test_workers_die_with_a_killed_agent_and_the_next_agent_starts_one(site):

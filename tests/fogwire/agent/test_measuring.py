@@ -1,11 +1,11 @@
 import asyncio
 import contextlib
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import pytest
 
-from fogwire.agent.measuring import Gauge, percentile, time_connect, time_get
+from fogwire.agent.measuring import Gauge, percentile
+from fogwire.agent.samplers import time_connect, time_get
 from tests.servers.machine import free_port
 
 
@@ -24,8 +24,7 @@ async def answering(*parts, pause_s=0.0):
 
 
 async def reading_ms(sampler, timeout_s=30):
-    with ThreadPoolExecutor(1) as threads:
-        gauge = Gauge("it", sampler, threads, timeout_s)
+    with contextlib.closing(Gauge("it", sampler, timeout_s)) as gauge:
         await gauge.start()
     return gauge.reading_ms
 
@@ -52,7 +51,7 @@ async def test_a_probe_fails_on_anything_but_a_whole_success(answer):
 async def test_a_probe_that_trickles_fails_at_its_timeout(caplog):
     async with answering(b"HTTP/1.0 200 OK\r\nX: ", *[b"x"] * 10_000, pause_s=0.02) as port:
         assert await reading_ms(partial(time_get, f"http://127.0.0.1:{port}"), 0.2) is None
-    assert "no answer in 0.2 s" in caplog.text
+    assert "timed out after 0.2 s" in caplog.text
 
 
 async def test_a_round_trip_is_measured_only_to_what_listens():
