@@ -1,47 +1,121 @@
 """A region's nodes and VMIs, as the status and the metrics show them."""
 
+import re
 from collections import Counter
-from datetime import UTC, datetime
-from typing import Any
+from datetime import datetime
+from typing import Literal, get_args
 
+from msgspec import Struct
+
+from broker.allocator.nodes import twins
+from broker.allocator.records import Lease, NodeState
 from broker.allocator.state import State
+from broker.journal.history import utc
+from fogwire.messages import Delays
 
-VMI_STATES = ("free", "leased", "offline")
+VmiState = Literal["free", "leased", "offline"]
+VMI_STATES: tuple[VmiState, ...] = get_args(VmiState)
 
-
-def vmi_states(state: State) -> dict[str, dict[str, str]]:
-    """By node and then by VMI. One that has left the fleet is listed while it is leased."""
-    inventory, fleet = state.inventory, state.plan_inputs.fleet
-    states = {
-        node: dict.fromkeys(fleet.sold(node)[0], "offline") for node in fleet.announced_nodes()
-    }
-    for vmi, in_service in zip(inventory.config.vmis, inventory.in_service, strict=True):
-        states.setdefault(vmi.node, {})[vmi.name] = "free" if in_service else "offline"
-    for node, held in inventory.by_node.items():
-        if held:
-            states.setdefault(node, {}).update(dict.fromkeys(held, "leased"))
-    return states
+_LEASE_ID = re.compile(r"[0-9a-f]{32}")
 
 
-def describe_nodes(state: State) -> list[dict[str, Any]]:
-    return [_node(state, node, vmis) for node, vmis in sorted(vmi_states(state).items())]
+class HolderView(Struct, gc=False):
+    gateway: str
+    service: str | None
+    zone: str | None
+    since: datetime
+    starting: bool
+    at_risk: str | None
+    degraded: bool
 
 
-def _node(state: State, node: str, vmis: dict[str, str]) -> dict[str, Any]:
+class FaultView(Struct, gc=False):
+    detail: str
+    since: datetime
+
+
+class TwinView(Struct, gc=False):
+    """Another agent under the node's name, which is not listened to."""
+
+    connection: str
+    since: datetime
+
+
+class NodeView(Struct, kw_only=True):
+    """Each table is by VMI, and leaves out those that have nothing to say in it."""
+
+    name: str
+    state: NodeState
+    cordoned: bool
+    announced: bool
+    heard_at: datetime | None
+    down_at: datetime | None
+    connection: str | None
+    twins: list[TwinView]
+    free: int
+    leased: int
+    offline: int
+    vmis: dict[str, VmiState]
+    in_service: list[str]
+    """Those that are for sale, or would be if they were not leased."""
+    rtt_ms: Delays
+    """As last read. It may be a table by zone."""
+    processing_ms: dict[str, Delays]
+    """As last read. Each may be a table by service."""
+    measured_ms: dict[str, float]
+    planned_ms: dict[str, float]
+    addresses: dict[str, str]
+    reserved_for: dict[str, tuple[str, ...]]
+    faults: dict[str, FaultView]
+    holders: dict[str, HolderView]
+
+
+def describe_node(state: State, node: str) -> NodeView:
+    """A VMI that has left the fleet is listed while it is leased, or has a fault."""
     record, fleet, inventory = state.nodes[node], state.plan_inputs.fleet, state.inventory
-    counts, heard_at = Counter(vmis.values()), state.heard_at.get(node)
-    planned, ranks = inventory.config.vmis, inventory.fleet.get(node, {})
-    return {
-        "name": node,
-        "state": record.state,
-        "cordoned": record.cordoned,
-        "announced": node in fleet,
-        "heard_at": None if heard_at is None else datetime.fromtimestamp(heard_at, UTC),
-        **{vmi_state: counts[vmi_state] for vmi_state in VMI_STATES},
-        "vmis": vmis,
-        "measured_ms": fleet.measured_ms(node),
-        "planned_ms": {name: planned[rank].delay_ms for name, rank in ranks.items()},
-        "addresses": {
-            name: address for name in vmis if (address := fleet.address_of(node, name)) is not None
+    planned, supply = inventory.vmis_of(node), inventory.supply_of(node)
+    sold, held = fleet.sold(node)[0], inventory.by_node.get(node, {})
+    faults, heard_at = record.fault_by_vmi, state.heard_at.get(node)
+    in_service = [vmi.name for vmi in planned if supply.sells(vmi.name)]
+    listed = [*(sold if node in fleet else ()), *(vmi.name for vmi in planned), *faults]
+    vmis: dict[str, VmiState] = dict.fromkeys(listed, "offline")
+    vmis.update(dict.fromkeys(in_service, "free"))
+    vmis.update(dict.fromkeys(held, "leased"))
+    counts = Counter(vmis.values())
+    return NodeView(
+        name=node,
+        state=record.state,
+        cordoned=record.cordoned,
+        announced=node in fleet,
+        heard_at=None if heard_at is None else utc(heard_at),
+        down_at=None if record.down_at is None else utc(record.down_at),
+        connection=record.connection,
+        twins=[TwinView(name, utc(twin.since)) for name, twin in twins(state, node).items()],
+        free=counts["free"],
+        leased=counts["leased"],
+        offline=counts["offline"],
+        vmis=vmis,
+        in_service=in_service,
+        rtt_ms=fleet.round_trips_ms(node),
+        processing_ms={name: vmi.processing_ms for name, vmi in fleet.working(node).items()},
+        measured_ms=fleet.measured_ms(node),
+        planned_ms={vmi.name: vmi.delay_ms for vmi in planned},
+        addresses={name: address for name in vmis if (address := fleet.address_of(node, name))},
+        reserved_for={name: vmi.reserved_for for name, vmi in sold.items() if vmi.reserved_for},
+        faults={
+            name: FaultView(without_lease_ids(fault.detail), utc(fault.since))
+            for name, fault in faults.items()
         },
-    }
+        holders={name: _holder(lease) for name, lease in held.items()},
+    )
+
+
+def without_lease_ids(detail: str) -> str:
+    """A node's `detail` may quote its worker, which knows the id that releases the lease."""
+    return _LEASE_ID.sub("…", detail)
+
+
+def _holder(lease: Lease) -> HolderView:
+    zone, since = lease.moved_to or lease.zone, utc(lease.granted_at)
+    health = lease.starting, lease.at_risk, lease.degraded
+    return HolderView(lease.gateway, lease.service, zone, since, *health)

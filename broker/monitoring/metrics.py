@@ -19,7 +19,7 @@ from prometheus_client.registry import Collector
 from broker.allocator.records import EndReason
 from broker.allocator.state import State
 from broker.links.region_link import TROUBLE_KINDS
-from broker.monitoring.fleet import VMI_STATES, vmi_states
+from broker.monitoring.fleet import VMI_STATES, describe_node
 from broker.pipeline.totals import BUCKETS_S, Histogram
 from broker.service.regions import Region
 from broker.service.service import Service
@@ -27,7 +27,7 @@ from fogwire.protocol.price_text import price_unit
 
 _OUTCOMES = (
     *("granted", "below_threshold", "no_capacity", "deadline_infeasible"),
-    *("over_max_price", "over_quota", "stale", "overloaded"),
+    *("over_max_price", "over_quota", "stale", "overloaded", "no_match"),
 )
 _CODES = ("invalid_message", "too_large", "unknown_lease", "request_id_reused")
 _IGNORED = (
@@ -162,13 +162,14 @@ def _add_present_state(scrape: _Scrape, name: str, region: Region) -> None:
             {} if connection.ready else {connection.trouble_kind or "connecting": 1}
         )
         scrape.add_each("transport_trouble", causes, TROUBLE_KINDS, name, transport)
-    _add_fleet(scrape, name, state)
+    _add_fleet(scrape, name, state, pipeline.allocator.nodes_in_use())
     _add_demand(scrape, name, state)
 
 
-def _add_fleet(scrape: _Scrape, name: str, state: State) -> None:
+def _add_fleet(scrape: _Scrape, name: str, state: State, nodes: list[str]) -> None:
     scrape.add("vmis_in_service", sum(state.inventory.in_service), name)
-    for node, vmis in vmi_states(state).items():
+    for node in nodes:
+        vmis = describe_node(state, node).vmis
         scrape.add_each("vmis", Counter(vmis.values()), VMI_STATES, name, node)
         scrape.add("node_up", state.nodes[node].state != "down", name, node)
         scrape.add("node_cordoned", state.nodes[node].cordoned, name, node)

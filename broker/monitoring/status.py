@@ -6,13 +6,14 @@ from importlib.metadata import version
 from typing import Any
 
 from broker.allocator.records import Decline, Lease
-from broker.monitoring.fleet import describe_nodes
+from broker.monitoring.fleet import describe_node
+from broker.monitoring.prices import price_rows
 from broker.pipeline.pipeline import Pipeline
 from broker.service.regions import Region
 from broker.service.service import Service
 from fogwire.protocol.price_text import price_unit
 
-_MOST_PRICES, _MOST_REFUSALS = 100, 5
+_MOST_REFUSALS = 5
 _VERSION = version("fogbroker")
 
 
@@ -55,9 +56,8 @@ def _region(region: Region) -> dict[str, Any]:
     if pipeline is None:
         return summary
     state = pipeline.allocator.state
-    inventory, learner, vmis = state.inventory, state.plan_inputs.learner, state.config.vmis
+    inventory, learner = state.inventory, state.plan_inputs.learner
     elapsed_s = inventory.elapsed_s(state.wall)
-    menu = inventory.stock.menu(elapsed_s) if inventory.stock else []
     return summary | {
         "epoch": pipeline.recorder.epoch,
         "transports": {
@@ -71,7 +71,7 @@ def _region(region: Region) -> dict[str, Any]:
         "vmis_in_service": sum(inventory.in_service),
         "window": state.config.window_s
         and {"length_s": state.config.window_s, "elapsed_s": elapsed_s},
-        "nodes": describe_nodes(state),
+        "nodes": [describe_node(state, node) for node in pipeline.allocator.nodes_in_use()],
         "refused_announcements": dict(state.refusals),
         "demand": learner.report(),
         "plan": {
@@ -79,16 +79,7 @@ def _region(region: Region) -> dict[str, Any]:
             "tuned": inventory.plan is not None and inventory.plan.tuned,
             "error": pipeline.replanner.error,
         },
-        "prices": [
-            {
-                "node": vmis[row.index].node,
-                "vmi": vmis[row.index].name,
-                "delay_ms": vmis[row.index].delay_ms,
-                "max_deadline_ms": row.max_deadline_ms,
-                "price": row.price,
-            }
-            for row in menu[:_MOST_PRICES]
-        ],
+        "prices": [row for rows in price_rows(inventory, state.wall) for row in rows],
     }
 
 
