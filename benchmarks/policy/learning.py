@@ -1,7 +1,7 @@
 """What learning costs, in revenue against a region that was told the truth, and in time.
 
 Run it as `python -m benchmarks.policy.learning [PART ...] [--trace FILE ...]`. The parts are cold,
-change, flood and cost, and each `--trace` adds one. All but cost run the simulator, and so the
+change and cost, and each `--trace` adds one. All but cost run the simulator, and so the
 service's allocator and learner. It takes some minutes, and exits with 1 if a target is missed.
 """
 
@@ -9,7 +9,6 @@ import argparse
 import sys
 import time
 from collections import deque
-from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
 
@@ -32,15 +31,14 @@ from fogsim.simulation.virtual_time import VirtualRegion
 from fogwire.messages import Allocate, Release
 from loadgen.traffic.traces import read_trace
 from loadgen.traffic.traffic import Traffic, trace_traffic
-from policy import Plan
 from policy.units import Floats
 
 _LOADS_FOR_EACH_VMI = (0.6, 0.6, 2, 2, 5, 5, 12, 12)
 
 
-def paid(region: RegionConfig, traffic: Traffic, gateways: Sequence[str] = ()) -> Floats:
+def paid(region: RegionConfig, traffic: Traffic) -> Floats:
     virtual = VirtualRegion(region, None if region.demand.learn else build_plan(region))
-    return virtual.decide(virtual.requests(traffic), lambda _: None, gateways).sales.prices
+    return virtual.decide(virtual.requests(traffic), lambda _: None).sales.prices
 
 
 def joined(*parts: Traffic) -> Traffic:
@@ -100,52 +98,6 @@ def traces(paths: list[Path]) -> None:
     summarise("the traces together", means, 0.97, 0.9)
 
 
-def flood() -> None:
-    """Eight gateways, and one that sends ten times as much with one false deadline.
-
-    It begins with them, or after a quarter of their requests. What it does to the plan shows in
-    the mean price that they would pay under the last one, with the fleet to themselves.
-    """
-    results: dict[str, list[tuple[float, float, float]]] = {}
-    for seed in range(4):
-        region, rng = seeded_region(seed), np.random.default_rng(seed)
-        honest, virtual = drawn(region, 4000, seed), VirtualRegion(learning(region), None)
-        span_s = float(honest.times_s[-1])
-        calm_names = [f"g{number}" for number in rng.integers(8, size=len(honest))]
-        calm = virtual.decide(virtual.requests(honest), lambda _: None, calm_names)
-        times_s = np.sort(rng.uniform(span_s / 4 * (seed % 2), span_s, 40_000))
-        for name, false_ms, hold_s in (
-            ("urgent, releasing at once", region.vmis[len(region.vmis) // 4].delay_ms, 0.0),
-            ("urgent, holding", region.vmis[len(region.vmis) // 4].delay_ms, 60.0),
-            ("patient", 5000.0, 60.0),
-        ):
-            lies = Traffic(times_s, np.full(40_000, false_ms), rng.exponential(hold_s, 40_000))
-            both = joined(honest, lies)
-            others, names = both.deadlines_ms != false_ms, np.full(len(both), "flooder")
-            names[others] = calm_names
-            flooded = virtual.decide(virtual.requests(both), lambda _: None, names.tolist())
-            before, after = (_alone(region, each.last_plan, honest) for each in (calm, flooded))
-            got, would = flooded.sales.prices[others], calm.sales.prices
-            results.setdefault(name, []).append(
-                (
-                    abs(after / before - 1),
-                    (got > 0).sum() / (would > 0).sum(),
-                    got[got > 0].mean() / would[would > 0].mean(),
-                )
-            )
-    for name, rows in results.items():
-        moves, grants, prices = zip(*rows, strict=True)
-        report(f"{name}: the plan's prices move", f"{max(moves):.1%}", "10%", max(moves) < 0.1)
-        report(f"{name}: the others' grants", f"{min(grants):.0%} to {max(grants):.0%}")
-        report(f"{name}: their mean price", f"{min(prices):.0%} to {max(prices):.0%}")
-
-
-def _alone(region: RegionConfig, plan: Plan, traffic: Traffic) -> float:
-    virtual = VirtualRegion(region, plan)
-    prices = virtual.decide(virtual.requests(traffic), lambda _: None).sales.prices
-    return float(prices[prices > 0].mean())
-
-
 class _Deaf(Learner):
     def hear(self, service: str | None, request: HeardRequest) -> None:
         pass
@@ -195,7 +147,7 @@ def _cpu_s(configure: Configure, kind: type[Learner], deadlines_ms: list[float])
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cold, change, flood, cost)}
+    parts = {part.__name__: part for part in (cold, change, cost)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--trace", action="append", type=Path, default=[])

@@ -21,6 +21,7 @@ from fogcli.flags.clients import (
 )
 from fogcli.flags.traces import TraceFile, load_trace, with_trace_flags
 from fogcli.printing.output import note, print_json, print_table
+from fogwire.protocol.topics import check_name
 from fogwire.transport.server_flags import addresses
 
 if TYPE_CHECKING:
@@ -37,6 +38,10 @@ class Nodes(StrEnum):
 
 def _duration(help: str) -> object:
     return Option(metavar="DURATION", help=help)
+
+
+def _names(what: str) -> object:
+    return Option(metavar="NAME", help=f"Repeat it to spread the requests over several {what}.")
 
 
 @app.command()
@@ -70,6 +75,8 @@ def load(
         float, Option(metavar="X", help="Play arrivals and holds this many times as fast.")
     ] = 1.0,
     hold: Annotated[str | None, _duration("The mean hold, in place of the region's.")] = None,
+    zone: Annotated[list[str] | None, _names("zones")] = None,
+    service: Annotated[list[str] | None, _names("services")] = None,
     seed: Annotated[int, Option(min=0, metavar="S", help="Seeds the traffic.")] = 0,
     gateways: Annotated[
         int, Option(min=1, max=10_000, metavar="N", help="How many gateways take turns.")
@@ -158,6 +165,8 @@ def load(
         mean_hold_s=duration_s("--hold", hold) if hold else None,
         speed=speed,
         seed=seed,
+        zones=tuple(check_name(name, "zone") for name in zone or ()),
+        services=tuple(check_name(name, "service") for name in service or ()),
     )
     schedule = None if ramp else make_schedule(chosen, shape)
     if schedule is not None and not len(schedule):

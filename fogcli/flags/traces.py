@@ -26,7 +26,18 @@ _UNITS = ["s", "ms", "us", "ns", "m", "min", "h", "d", "seconds", "minutes", "ho
 TimeUnit = StrEnum("TimeUnit", [*_UNITS, "excel"])  # type: ignore[misc]
 HoldUnit = StrEnum("HoldUnit", _UNITS)  # type: ignore[misc]
 
-_COLUMNS = ("time", "date", "deadline_ms", "hold_s", "start", "end", "status")
+_COLUMNS = (
+    "time",
+    "date",
+    "deadline_ms",
+    "hold_s",
+    "start",
+    "end",
+    "status",
+    "zone",
+    "service",
+    "gateway",
+)
 
 
 def _sheet_format(
@@ -34,7 +45,7 @@ def _sheet_format(
         list[str] | None,
         Option(
             metavar="NAME=HEADING",
-            help="The trace's heading for time, deadline_ms, hold_s, start, end or status.",
+            help="The trace's heading for a column, such as time, deadline_ms, hold_s or zone.",
         ),
     ] = None,
     date_order: Annotated[

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
+from broker.config.market import market_of
 from broker.config.model import RegionConfig, Vmi
 from broker.config.reader import read_config
 from broker.planning.plans import build_plan
 from fogsim.simulation.study import Progress, Study, StudySummary, simulate_demand
 from loadgen.scenarios import example_path
 from loadgen.traffic.traces import Floats
+from policy import Plan
 
 RATE_PER_H = 10.0
 RATES_PER_H = (0.25, 1.0, 2.5, 5.0, 10.0, 20.0, 40.0, 80.0)
@@ -111,7 +113,7 @@ def one_vmi() -> Barriers:
 def cutoff_curves(region: RegionConfig, ranks: int) -> tuple[Floats, Floats]:
     """Hours into the window, and the first cutoffs at each. The curves bend most at the end."""
     times_s = (region.window_s or 0.0) * (1 - np.linspace(1, 0, 200) ** 2)
-    stock = build_plan(region).stock()
+    stock = Plan(market_of(region)).stock()
     return times_s / 3600, np.array([[r.cutoff for r in stock.menu(t)[:ranks]] for t in times_s])
 
 

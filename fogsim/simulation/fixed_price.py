@@ -49,13 +49,17 @@ class PostedPrice:
 
     def raised(self, sample: Sequence[Requests]) -> tuple[float, float]:
         """The revenue at the highest price that makes the same sales, and that price."""
-        revenue, ceiling = 0.0, np.inf
+        highest, prices = np.inf, []
         for requests in sample:
             sales = self.sell(requests)
+            granted = sales.vmis != DECLINED
             worth = requests.urgencies * self._weights(requests)[sales.vmis]
-            ceiling = float(worth[sales.vmis != DECLINED].min(initial=ceiling))
-            revenue += float(sales.prices.sum())
-        return (revenue * ceiling / self.price, ceiling) if revenue else (0.0, self.price)
+            highest = float(worth[granted].min(initial=highest))
+            prices.append(sales.prices[granted])
+        if highest == np.inf:
+            return 0.0, self.price
+        market, raised = sample[0].market, np.concatenate(prices) * (highest / self.price)
+        return float(raised.clip(market.floor, market.ceiling).sum()), highest
 
     def _weights(self, requests: Requests) -> Floats:
         qualities = requests.market.qualities
@@ -75,10 +79,10 @@ def best_price(runs: Sequence[Requests], *, flat: bool) -> PostedPrice:
     tried: dict[float, tuple[float, float]] = {}
     grid = np.geomspace(least, most, _FIRST_GRID)
     for _ in range(1 + _REFINEMENTS):
-        ceiling = 0.0
+        highest = 0.0
         for price in grid.tolist():
-            if price > ceiling and price not in tried:
-                _, ceiling = tried[price] = PostedPrice(price, flat).raised(sample)
+            if price > highest and price not in tried:
+                _, highest = tried[price] = PostedPrice(price, flat).raised(sample)
         best, step = max(tried.values())[1], grid[1] / grid[0]
         grid = np.geomspace(best / step, best * step, _FINER_GRID)
     return PostedPrice(max(tried.values())[1], flat)

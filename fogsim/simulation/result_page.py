@@ -23,6 +23,7 @@ RULES = {
     "auction": "Sells the best free VMI once a period to the most urgent, at the second bid.",
     "fixed_price": "The best single price for a unit of quality; the fastest free VMI.",
     "first_come": "The best single price for any VMI; the fastest free VMI.",
+    "fastest_free": "The fastest free VMI that fits the request, for the floor or for nothing.",
 }
 _MOST_POINTS = 4000
 

@@ -61,7 +61,14 @@ def conclusions(summary: StudySummary) -> list[str]:
     if summary.declined:
         shares = (f"{n / summary.requests:.1%} {why}" for why, n in summary.declined.items())
         lines.append(f"Requests that optimal declined: {', '.join(shares)}.")
-    lines.append("ideal knows the future and charges the whole QoE, which no live service can do.")
+    if "ideal" in summary.strategies:
+        lines.append(
+            "ideal knows the future and charges the whole QoE, which no live service can do."
+        )
+    else:
+        lines.append(
+            "fastest_free gives the fastest free VMI that fits, for the floor or for nothing."
+        )
     return [*lines, _learnt(summary.learnt)] if summary.learnt else lines
 
 
@@ -89,6 +96,9 @@ def _learnt(learnt: dict[str, Any]) -> str:
         return "The trace was too short to learn from."
     count = len(learnt["deadlines_ms"])
     kind = "a curve of deadlines" if learnt["smooth"] else f"{count} class{'es' * (count > 1)}"
+    for what in ("zone", "service"):
+        if names := len(learnt[f"{what}s"]):
+            kind += f", {names:,} {what}{'s' * (names > 1)}"
     return (
         f"optimal learnt as it went, in {learnt['plans']:,} plans. The last was for {kind}, "
         f"{format_rate(learnt['rate_per_s'])} and a mean hold of "

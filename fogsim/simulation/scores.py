@@ -6,9 +6,10 @@ import numpy as np
 from msgspec import Struct
 from scipy.special import stdtrit
 
-from broker.config.model import Billing
+from broker.config.model import RegionConfig
+from fogsim.simulation.placed_requests import PlacedRequests
 from loadgen.traffic.traces import Floats
-from policy.strategies import DECLINED, Requests, Sales
+from policy.strategies import DECLINED, Sales
 
 MEASURES = ("revenue", "qoe", "granted", "deadline_misses")
 _STEPS = 120
@@ -48,22 +49,24 @@ class Span:
 
 
 class Scores:
-    """Where prices are rates, a lease's QoE accrues with its time held too."""
+    """Every strategy's prices are brought between the floor and the ceiling.
 
-    def __init__(self, span: Span, billing: Billing | None = None) -> None:
-        self._billing = billing
+    Where prices are rates, a lease's QoE accrues with its time held too.
+    """
+
+    def __init__(self, span: Span, region: RegionConfig) -> None:
+        self._region = region
         self._span = span
         self._steps_s = span.steps_s[1:-1] + span.from_s
         self._totals: list[Floats] = []
         self._by_step = np.zeros((len(MEASURES), _STEPS))
 
-    def add(self, requests: Requests, sales: Sales) -> None:
-        market = requests.market
+    def add(self, requests: PlacedRequests, sales: Sales) -> None:
         counted = np.flatnonzero((sales.vmis != DECLINED) & (requests.times_s >= self._span.from_s))
-        vmis = sales.vmis[counted]
         steps = self._steps_s.searchsorted(requests.times_s[counted])
-        paid, qoe = sales.prices[counted], market.qualities[vmis] * requests.urgencies[counted]
-        if (billing := self._billing) and billing.per_s:
+        delays_ms, qoe = (each[counted] for each in requests.delays_and_qoes(self._region, sales))
+        paid = sales.prices[counted].clip(requests.market.floor, requests.market.ceiling)
+        if (billing := self._region.billing) and billing.per_s:
             held_s = (requests.ends_s[counted] - requests.times_s[counted]).clip(0.0)
             paid = paid * held_s.clip(billing.minimum_s) / billing.per_s
             qoe = qoe * held_s / billing.per_s
@@ -71,7 +74,7 @@ class Scores:
             paid,
             qoe,
             None,
-            np.array(market.delays_ms)[vmis] > requests.deadlines_ms[counted],
+            delays_ms > requests.deadlines_ms[counted],
         )
         by_step = np.array([np.bincount(steps, each, _STEPS) for each in by_request], float)
         self._by_step += by_step

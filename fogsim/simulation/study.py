@@ -11,24 +11,30 @@ from typing import Any, Literal
 import numpy as np
 from msgspec import Struct
 
+from broker.allocator.plan_inputs import PlanInputs
 from broker.config.model import RegionConfig
 from broker.config.units import MAX_DURATION_S
 from broker.errors import BadInputError
 from broker.planning.plans import build_plan
-from broker.planning.revenue_forecast import NO_VMIS, mean_periods, money_of, period_of
-from fogsim.simulation.fixed_price import TUNING_REQUESTS, PostedPrice, best_price
+from broker.planning.revenue_forecast import (
+    NO_VMIS,
+    expected_revenue,
+    mean_periods,
+    money_of,
+    period_of,
+)
+from fogsim.simulation.fixed_price import TUNING_REQUESTS
+from fogsim.simulation.placed_requests import PlacedRequests
+from fogsim.simulation.rivals import is_beyond_paper, rivals_for
 from fogsim.simulation.scores import Score, Scores, Span
 from fogsim.simulation.virtual_time import Decisions, VirtualRegion
+from loadgen.traffic.places import draw_places, place_notes
 from loadgen.traffic.traces import Trace
 from loadgen.traffic.traffic import poisson_traffic, trace_traffic
-from policy import strategies
 from policy.price_plan import PricePlan
-from policy.strategies import Requests, Sales
 
 Progress = Callable[[float], None]
 """Told what share of the work is done."""
-
-_Rival = Callable[[Requests, PricePlan], Sales]
 
 _WARM_UP_HOLDS, _SCORED_HOLDS = 5, 20
 _LEAST_REQUESTS_IN_A_RUN = 500
@@ -96,14 +102,14 @@ def simulate_demand(
     if runs is None:
         requests = fmean(region.demand.rates_per_s) * (span.to_s - starts_s)
         runs = min(_MOST_DEFAULT_RUNS, max(2, round(_DEFAULT_REQUESTS / max(requests, 1))))
-    plan = build_plan(region)
-    virtual = VirtualRegion(region, plan)
+    virtual = VirtualRegion(region, build_plan(PlanInputs(region).wanted()))
 
-    def draw(run: int) -> Requests:
+    def draw(run: int) -> PlacedRequests:
         traffic = poisson_traffic(region, span.to_s, np.random.default_rng([seed, run]))
         first = int(traffic.times_s.searchsorted(starts_s))
         return virtual.requests(traffic).part(slice(first, None))
 
+    notes += place_notes(region, None, draw_places(region, 0, np.random.default_rng(seed)))
     contest = _Contest(region, virtual, span, seed)
     return contest.hold(map(draw, range(runs)), runs, progress, source="demand", notes=notes)
 
@@ -117,7 +123,7 @@ def simulate_trace(
     requests = virtual.requests(trace_traffic(region, trace, seed))
     last_s = float(requests.times_s[-1])
     contest = _Contest(region, virtual, Span(0.0, last_s, last_s), seed)
-    notes = list(_trace_notes(region, trace))
+    notes = [*_trace_notes(region, trace), *place_notes(region, trace, requests.places)]
     return contest.hold(iter([requests]), 1, progress, source="trace", notes=notes)
 
 
@@ -177,7 +183,7 @@ class _Contest:
 
     def hold(
         self,
-        runs: Iterator[Requests],
+        runs: Iterator[PlacedRequests],
         count: int,
         progress: Progress,
         *,
@@ -185,21 +191,15 @@ class _Contest:
         notes: list[str],
     ) -> Study:
         region, span = self.region, self.span
-        beyond_paper = region.policy == "steady" or region.deadlines == "hard"
         sample = list(_first_runs(runs))
-        posted = {
-            name: best_price(sample, flat=flat)
-            for name, flat in (("fixed_price", False), ("first_come", True))
-            if beyond_paper
-        }
-        rivals = self._rivals(posted)
-        scores = {name: Scores(span, region.billing) for name in ("optimal", *rivals)}
+        rivals = rivals_for(region, sample, self.seed)
+        scores = {name: Scores(span, self.virtual.planned) for name in ("optimal", *rivals.sellers)}
         outcomes: Counter[str] = Counter()
         first_run, done = None, 0.0
 
         def advance(work: float) -> None:
             nonlocal done
-            done += work / (_ALLOCATOR_WORK + len(rivals)) / count
+            done += work / (_ALLOCATOR_WORK + len(rivals.sellers)) / count
             progress(done)
 
         for requests in chain(sample, runs):
@@ -207,24 +207,26 @@ class _Contest:
             first_run = first_run or decisions
             scores["optimal"].add(requests, decisions.sales)
             outcomes.update(decisions.reasons[requests.times_s.searchsorted(span.from_s) :])
-            for name, sell in rivals.items():
-                scores[name].add(requests, sell(decisions.requests, decisions.last_plan))
+            for name, sell in rivals.sellers.items():
+                scores[name].add(requests, sell(decisions))
                 advance(1)
         assert first_run is not None, "there is at least one run"
 
         plan, heard = first_run.last_plan, first_run.heard
         as_planned = source == "demand" and self._leases_are_as_planned()
-        expected = plan.expected_revenue_between(span.from_s, span.to_s) * mean_periods(region)
-        bound = plan.bound() if as_planned and (beyond_paper or region.objective == "qoe") else None
+        expected = expected_revenue(region, plan, span.from_s, span.to_s)
+        bound = plan.bound() if as_planned and _has_bound(region, plan) else None
         qoe_bound = None
         if bound is not None and plan.bound_is_on_qoe:
             qoe_bound = bound / region.price_scale * mean_periods(region, with_minimum=False)
+        if region.reserved and sample[0].places.gateways is None:
+            notes.append(
+                "reserved VMIs go only to the gateways that a trace's `gateway` column names"
+            )
         if source == "trace" and heard["misfit"]:
             notes.append(heard["misfit"])
         if region.max_leases_per_gateway:
-            notes.append(
-                "max_leases_per_gateway is not applied: simulated requests have no gateway"
-            )
+            notes.append("max_leases_per_gateway is not applied to simulated requests")
         summary = StudySummary(
             region=region.name,
             policy=region.policy,
@@ -237,7 +239,7 @@ class _Contest:
             expected_revenue=expected * span.scale if as_planned else None,
             bound=bound and bound * mean_periods(region),
             strategies={name: tally.score() for name, tally in scores.items()},
-            posted_prices={name: p.price * region.price_scale for name, p in posted.items()},
+            posted_prices=rivals.posted_prices,
             declined={why: n * span.scale / count for why, n in sorted(outcomes.items()) if why},
             notes=[*plan.market.demand.notes, *notes],
             objective=region.objective,
@@ -249,21 +251,6 @@ class _Contest:
         )
         return Study(region, summary, span, scores, first_run)
 
-    def _rivals(self, posted: dict[str, PostedPrice]) -> dict[str, _Rival]:
-        coins = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(1,)))
-
-        def planless(sell: Callable[[Requests], Sales]) -> _Rival:
-            return lambda requests, _: sell(requests)
-
-        return {
-            "ideal": planless(strategies.ideal),
-            "pessimistic": strategies.pessimistic,
-            "optimistic": strategies.optimistic,
-            "greedy": planless(lambda requests: strategies.greedy(requests, coins)),
-            "auction": planless(strategies.auction),
-            **{name: planless(price.sell) for name, price in posted.items()},
-        }
-
     def _leases_are_as_planned(self) -> bool:
         """The plan ignores `max_hold`, so its figures stand only if few leases reach that."""
         hold_s = self.region.demand.mean_hold_s
@@ -271,7 +258,14 @@ class _Contest:
         return (self.region.max_hold_s or math.inf) >= longest_s
 
 
-def _first_runs(runs: Iterator[Requests]) -> Iterator[Requests]:
+def _has_bound(region: RegionConfig, plan: PricePlan) -> bool:
+    """The paper's policy is its own bound, and a floor can lift revenue past any."""
+    if plan.market.floor and not plan.bound_is_on_qoe:
+        return False
+    return is_beyond_paper(region) or region.objective == "qoe"
+
+
+def _first_runs(runs: Iterator[PlacedRequests]) -> Iterator[PlacedRequests]:
     """Take runs until there are enough requests to choose a price by."""
     taken = 0
     for requests in runs:

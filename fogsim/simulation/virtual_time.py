@@ -2,7 +2,7 @@
 
 import csv
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from heapq import heappop, heappush
 from itertools import count
 from pathlib import Path
@@ -18,20 +18,22 @@ from broker.allocator.plan_inputs import PlanInputs
 from broker.allocator.records import Decline
 from broker.config.market import market_of
 from broker.config.model import RegionConfig
+from broker.planning.plans import build_plan
 from broker.reports.files import writing
 from broker.sheets.text import without_formulas
+from fogsim.simulation.placed_requests import SIMULATED_GATEWAY, PlacedRequests
 from fogsim.simulation.replanning import Replanning
 from fogwire.messages import Allocate, Release
 from loadgen.traffic.traffic import Traffic
 from policy.price_plan import PricePlan
-from policy.strategies import DECLINED, Requests, Sales
+from policy.strategies import DECLINED, Sales
 
 _PROGRESS_EVERY = 10_000
 
 
 @dataclasses.dataclass(frozen=True)
 class Decisions:
-    requests: Requests
+    requests: PlacedRequests
     sales: Sales
     reasons: list[str]
     """Empty for a grant."""
@@ -48,7 +50,7 @@ class VirtualRegion:
 
     def __init__(self, region: RegionConfig, plan: PricePlan | None) -> None:
         self._max_hold_s = region.max_hold_s or np.inf
-        self._indices = {(vmi.node, vmi.name): index for index, vmi in enumerate(region.vmis)}
+        self._indices = {(vmi.node, vmi.name): index for index, vmi in enumerate(region.all_vmis)}
         self._region = replace(
             region,
             window_start=0.0,
@@ -57,20 +59,19 @@ class VirtualRegion:
             max_leases_per_gateway=None,
         )
         self._plan = plan
-        self._market = plan.market if plan else market_of(PlanInputs(self._region).wanted())
+        self.planned = PlanInputs(self._region).wanted()
+        """The region as it is first planned for, with the worth of each service."""
+        self._market = plan.market if plan else market_of(self.planned)
 
-    def requests(self, traffic: Traffic) -> Requests:
+    def requests(self, traffic: Traffic) -> PlacedRequests:
         # Rounded, so that a lease from 0.1 s for 0.2 s is over when a request comes at 0.3 s.
         ends_s = np.round(traffic.times_s + np.minimum(traffic.holds_s, self._max_hold_s), 6)
-        return Requests(self._market, traffic.times_s, traffic.deadlines_ms, ends_s)
+        return PlacedRequests(
+            self._market, traffic.times_s, traffic.deadlines_ms, ends_s, traffic.places
+        )
 
-    def decide(
-        self, requests: Requests, advance: Callable[[float], None], gateways: Sequence[str] = ()
-    ) -> Decisions:
-        """Start with every VMI free. `advance` is told each further share that is decided.
-
-        `gateways` names each request's sender. Without it there is just one.
-        """
+    def decide(self, requests: PlacedRequests, advance: Callable[[float], None]) -> Decisions:
+        """Start with every VMI free. `advance` is told each further share that is decided."""
         lease_ids = map(str, count())
         plan_inputs, replanning = PlanInputs(self._region), Replanning()
         wanted, changes, review = plan_inputs.wanted(), plan_inputs.changes, ReviewDemand()
@@ -80,16 +81,16 @@ class VirtualRegion:
         )
         sales, reasons = Sales.none(len(requests)), [""] * len(requests)
         ends: list[tuple[float, str, str]] = []
-        for request, (now, deadline_ms, end_s) in enumerate(
-            zip(
-                requests.times_s.data, requests.deadlines_ms.data, requests.ends_s.data, strict=True
-            )
-        ):
+        numbers = requests.times_s.data, requests.deadlines_ms.data, requests.ends_s.data
+        rows = zip(*numbers, *requests.places.columns(len(requests)), strict=True)
+        for request, (now, deadline_ms, end_s, zone, service, sender) in enumerate(rows):
             while ends and ends[0][0] <= now:
                 ended_s, lease_id, holder = heappop(ends)
                 allocator.handle(FromGateway("mqtt", holder, Release(lease_id=lease_id)), ended_s)
-            gateway = gateways[request] if gateways else "sim"
-            message = Allocate(request_id=str(request), deadline_ms=deadline_ms)
+            gateway = sender or SIMULATED_GATEWAY
+            message = Allocate(
+                request_id=str(request), deadline_ms=deadline_ms, zone=zone, service=service
+            )
             for event in allocator.handle(FromGateway("mqtt", gateway, message), now):
                 if isinstance(event, LeaseGranted):
                     lease = event.lease
@@ -103,6 +104,9 @@ class VirtualRegion:
                 wanted, changes = plan_inputs.wanted(), plan_inputs.changes
                 plan = replanning.plan_for(wanted, request + 1)
                 allocator.handle(Configure(wanted, plan), now)
+            elif request == replanning.tuned_from:
+                plan = build_plan(wanted)
+                allocator.handle(Configure(wanted, plan), now)
             if (request + 1) % _PROGRESS_EVERY == 0:
                 advance(_PROGRESS_EVERY / len(requests))
         advance(len(requests) % _PROGRESS_EVERY / len(requests) if len(requests) else 1.0)
@@ -113,7 +117,7 @@ class VirtualRegion:
 
 
 def write_decisions(path: Path, region: RegionConfig, decisions: Decisions) -> None:
-    names = [(without_formulas(vmi.node), without_formulas(vmi.name)) for vmi in region.vmis]
+    names = [(without_formulas(vmi.node), without_formulas(vmi.name)) for vmi in region.all_vmis]
     requests, sales = decisions.requests, decisions.sales
     with writing(path), path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
@@ -129,4 +133,13 @@ def write_decisions(path: Path, region: RegionConfig, decisions: Decisions) -> N
             if vmi == DECLINED:
                 writer.writerow((time_s, deadline_ms, "declined", reason, "", "", ""))
             else:
-                writer.writerow((time_s, deadline_ms, "granted", "", *names[vmi], price))
+                writer.writerow(
+                    (
+                        time_s,
+                        deadline_ms,
+                        "granted",
+                        "",
+                        *names[vmi],
+                        np.format_float_positional(price, trim="0"),
+                    )
+                )

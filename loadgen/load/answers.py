@@ -5,10 +5,22 @@ from array import array
 from collections.abc import Callable
 from sys import intern
 
-from fogwire.messages import Cancelled, Decision, Declined, Error, Granted, Released, Revoked
+from fogwire.messages import (
+    AtRisk,
+    Cancelled,
+    Decision,
+    Declined,
+    Error,
+    Granted,
+    Ready,
+    Released,
+    Revoked,
+)
 from loadgen.load.records import ERROR, Answer, Held
 
 _RENEWALS_IN_A_LIFE = 3
+"""So a lease outlasts one renewal that is lost."""
+_STILL_WORKS = ("draining", "out_of_reach")
 
 
 class DriverAnswers:
@@ -35,6 +47,9 @@ class DriverAnswers:
     def hear(self, decision: Decision, at: float) -> None:
         """Only `allocate` and `cancel` are sent with a request id, which tells answers apart."""
         request_id = decision.request_id
+        if isinstance(decision, Ready | AtRisk):
+            self._hear_of_health(decision, at)
+            return
         if request_id is None:
             self._hear_of_lease(decision, at)
             return
@@ -74,7 +89,9 @@ class DriverAnswers:
             lease.qoe, lease.meets_deadline = grant.qoe, grant.meets_deadline
             lease.currency = self.currency = grant.currency and intern(grant.currency)
             lease.period_s, lease.minimum_s = grant.price_period_s, self._minimum_s
-            if lease.period_s is None:
+            if grant.starting:
+                lease.ready_at = math.inf
+            elif lease.period_s is None:
                 self.revenue += grant.price
             if grant.expires_at is not None:
                 life_s = (grant.expires_at - grant.decided_at).total_seconds()
@@ -99,6 +116,16 @@ class DriverAnswers:
         else:
             self.contradictions[request] = f"first {_describe(first)}, then {_describe(answer)}"
 
+    def _hear_of_health(self, news: Ready | AtRisk, at: float) -> None:
+        if (lease := self.leases.get(news.lease_id)) is None:
+            return
+        if isinstance(news, AtRisk):
+            lease.in_doubt |= news.cause not in _STILL_WORKS
+        elif lease.ready_at == math.inf:
+            lease.ready_at = at
+            if lease.period_s is None:
+                self.revenue += lease.seen_cost
+
     def _hear_of_lease(self, decision: Decision, at: float) -> None:
         if not isinstance(decision, Released | Revoked | Error):
             return
@@ -116,6 +143,7 @@ class DriverAnswers:
             self.revenue += lease.seen_cost
         if isinstance(news, Revoked):
             lease.ending = news.reason
+            lease.in_doubt |= news.cause == "failed" or news.reason == "undeliverable"
         elif lease.ending is None:
             lease.ending = "released" if isinstance(news, Released) else news.code
 

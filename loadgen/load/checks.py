@@ -60,19 +60,20 @@ def unheard_by_nodes(outcomes: Sequence[Outcome], watcher: Watcher) -> tuple[lis
 
 
 def revenue_bounds(outcomes: Sequence[Outcome]) -> tuple[float, float]:
-    """The least and the most that the leases can have cost. These differ only for rates.
+    """The least and the most that the leases can have cost.
 
-    A lease began between its request and its grant's arrival. If it was released, it ended between
-    the release and its answer; if not, its billing may have stopped at any time.
+    Billing began between the request and the arrival of the grant, or of `ready`. If the lease was
+    released, it ended between the release and its answer; if not, it may have stopped at any time.
     """
     least, most = [], []
     for outcome in outcomes:
         for lease in outcome.leases:
             released = lease.ending == "released" and lease.let_go_at < math.inf
-            shortest_s = lease.let_go_at - lease.heard_at - _CLOCK_SLACK_S if released else 0.0
+            shortest_s = lease.let_go_at - lease.paid_from - _CLOCK_SLACK_S if released else 0.0
             asked = lease.request < len(outcome.sent_at)
             longest_s = lease.end_heard_at - (outcome.sent_at[lease.request] if asked else 0.0)
             live_at_a_rate = lease.ending is None and lease.period_s is not None
-            least.append(0.0 if live_at_a_rate else lease.cost(shortest_s))
+            may_be_free = live_at_a_rate or lease.in_doubt or lease.ready_at == math.inf
+            least.append(0.0 if may_be_free else lease.cost(shortest_s))
             most.append(lease.cost(longest_s + _CLOCK_SLACK_S) if lease.price else 0.0)
     return math.fsum(least), math.fsum(most)

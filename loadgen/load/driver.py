@@ -40,6 +40,7 @@ class Driver:
         self._job = job
         self._times_s = array("d", job.schedule.times_s.tobytes())
         self._deadlines_ms = array("d", job.schedule.deadlines_ms.tobytes())
+        self._zones, self._services, _ = job.schedule.places.columns(len(job.schedule))
         self._addresses = [Address(job.region, "requests", name) for name in job.gateways]
         self._heard = DriverAnswers(len(job.schedule), self._begin_hold, job.minimum_s)
         self._outages = Outages()
@@ -143,13 +144,18 @@ class Driver:
         return self._ask(requests)
 
     def _ask(self, requests: Iterable[int]) -> list[Outgoing]:
-        addresses, deadlines_ms, count = self._addresses, self._deadlines_ms, len(self._addresses)
+        addresses, count = self._addresses, len(self._addresses)
         if self._cleaning_up:
             return [(addresses[n % count], encode(Cancel(request_id=str(n)))) for n in requests]
-        return [
-            (addresses[n % count], encode(Allocate(request_id=str(n), deadline_ms=deadlines_ms[n])))
-            for n in requests
-        ]
+        return [(addresses[n % count], encode(self._allocate(n))) for n in requests]
+
+    def _allocate(self, request: int) -> Allocate:
+        return Allocate(
+            request_id=str(request),
+            deadline_ms=self._deadlines_ms[request],
+            zone=self._zones[request],
+            service=self._services[request],
+        )
 
     def _due_retries(self, now: float) -> list[Outgoing]:
         link, heard = self._connection.link, self._heard

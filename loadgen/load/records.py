@@ -7,6 +7,8 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
+from loadgen.traffic.places import Places
+
 Floats = NDArray[np.float64]
 Span = tuple[float, float]
 
@@ -19,15 +21,15 @@ class Schedule:
     deadlines_ms: Floats
     holds_s: Floats
     duration_s: float
+    places: Places = Places()
 
     def __len__(self) -> int:
         return len(self.times_s)
 
     def share(self, index: int, count: int) -> "Schedule":
         part = slice(index, None, count)
-        return Schedule(
-            self.times_s[part], self.deadlines_ms[part], self.holds_s[part], self.duration_s
-        )
+        columns = self.times_s[part], self.deadlines_ms[part], self.holds_s[part]
+        return Schedule(*columns, self.duration_s, self.places.part(part))
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,10 @@ class Held(Struct, gc=False):
     period_s: float | None = None
     minimum_s: float = 0.0
     end_heard_at: float = math.inf
+    ready_at: float = -math.inf
+    """When it was heard to be ready, if it was granted as `starting`: infinite until then."""
+    in_doubt: bool = False
+    """Its VMI or its worker failed, so the service may have charged for less, or for nothing."""
 
     def cost(self, held_s: float) -> float:
         if self.period_s is None:
@@ -74,10 +80,16 @@ class Held(Struct, gc=False):
         return (self.price or 0.0) * max(held_s, self.minimum_s) / self.period_s
 
     @property
+    def paid_from(self) -> float:
+        return max(self.heard_at, self.ready_at)
+
+    @property
     def seen_cost(self) -> float:
-        """A rate is counted from the grant's arrival to the release, or to the news of the end."""
+        """A rate is counted from the news that it works to the release, or the news of its end."""
+        if self.ready_at == math.inf:
+            return 0.0
         ended_at = self.let_go_at if self.let_go_at < math.inf else self.end_heard_at
-        return self.cost(ended_at - self.heard_at if ended_at < math.inf else 0.0)
+        return self.cost(ended_at - self.paid_from if ended_at < math.inf else 0.0)
 
 
 Answer = Held | str | None

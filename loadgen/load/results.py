@@ -112,7 +112,8 @@ def write_answers(path: Path, run: Run) -> None:
 
 def _cells(answer: Answer) -> tuple[object, ...]:
     if isinstance(answer, Held):
-        return "granted", answer.ending, answer.lease_id, answer.node, answer.vmi, answer.price
+        price = answer.price and np.format_float_positional(answer.price, trim="0")
+        return "granted", answer.ending, answer.lease_id, answer.node, answer.vmi, price
     kind = "lost" if answer is None else "error" if answer.startswith(ERROR) else "declined"
     return kind, answer and answer.removeprefix(ERROR), None, None, None, None
 

@@ -121,7 +121,7 @@ def _watcher(target: Target, prefix: str, notes: list[str]) -> Watcher | None:
     if transport not in target.addresses:
         notes.append(f"nodes were neither watched nor played: that needs --{transport}")
         return None
-    played = sorted({vmi.node for vmi in region.vmis}) if target.nodes == "play" else []
+    played = sorted({vmi.node for vmi in region.all_vmis}) if target.nodes == "play" else []
     return Watcher(target.addresses[transport], region.name, prefix, played, target.topic_prefix)
 
 

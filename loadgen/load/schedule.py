@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from msgspec.structs import replace
 
 from broker.config.model import RegionConfig
 from loadgen.load.records import Schedule
+from loadgen.traffic.places import Places, draw_places
 from loadgen.traffic.traces import Trace
 from loadgen.traffic.traffic import poisson_traffic, trace_traffic
 
@@ -24,6 +26,9 @@ class TrafficShape:
     speed: float = 1.0
     """Divides every gap and every hold. The duration is real time."""
     seed: int = 0
+    zones: tuple[str, ...] = ()
+    services: tuple[str, ...] = ()
+    """Requests are spread evenly over these, in place of the trace's or the region's own."""
 
 
 def make_schedule(region: RegionConfig, shape: TrafficShape) -> Schedule:
@@ -43,9 +48,17 @@ def make_schedule(region: RegionConfig, shape: TrafficShape) -> Schedule:
         traffic = poisson_traffic(region, played_s, shape.seed)
         times_s = traffic.times_s / shape.speed
     count = int(times_s.searchsorted(duration_s, "right"))
+    places = traffic.places.part(slice(count))
+    drawn = draw_places(
+        region, count, np.random.default_rng([shape.seed, 1]), shape.zones, shape.services
+    )
     return Schedule(
         times_s[:count],
         traffic.deadlines_ms[:count],
         traffic.holds_s[:count] / shape.speed,
         duration_s,
+        Places(
+            drawn.zones if shape.zones else places.zones,
+            drawn.services if shape.services else places.services,
+        ),
     )

@@ -10,7 +10,7 @@ import numpy as np
 from hdrh.histogram import HdrHistogram
 from msgspec import Struct
 
-from fogwire.protocol.price_text import format_money
+from fogwire.protocol.price_text import format_money, format_price
 from loadgen.load.checks import leased_twice, revenue_bounds, unheard_by_nodes
 from loadgen.load.metrics import Counters
 from loadgen.load.node_watcher import Watcher
@@ -188,6 +188,11 @@ def summarise(run: Run, limits: Limits) -> LoadSummary:
             f"the generator fell behind: 1% of requests went {send_lag_ms.p99:,.0f} ms or more "
             "late, and that is in the latency. Use more --processes, or another machine"
         )
+    if unmatched := reasons.get("no_match"):
+        summary.notes.append(
+            f"{unmatched:,} requests asked for a service that no VMI runs from their zone; "
+            "--zone and --service say what to ask for"
+        )
     _check_nodes(run, summary)
     if any(other != currency for other, _ in units):
         summary.notes.append(
@@ -249,9 +254,13 @@ def _check_revenue(run: Run, summary: LoadSummary, unpriced: int) -> None:
         summary.notes.append(f"the service's revenue is higher, as it may be: {cause}")
     else:
         summary.revenue_agrees = False
+        ours, counted = (
+            np.format_float_positional(amount, 10, fractional=False, trim="-")
+            for amount in (summary.revenue, theirs)
+        )
         summary.failures.append(
-            f"revenue differs: gateways were charged {summary.revenue:.10g} for {summary.granted:,}"
-            f" grants, and the service counted {theirs:.10g} for {after.granted - before.granted:,}"
+            f"revenue differs: gateways were charged {ours} for {summary.granted:,}"
+            f" grants, and the service counted {counted} for {after.granted - before.granted:,}"
         )
 
 
@@ -266,6 +275,6 @@ def _missed_limits(summary: LoadSummary, limits: Limits) -> Iterator[str]:
         yield f"the longest gap of {summary.longest_gap_s:,.3f} s is over {limits.gap_s:g} s"
     if limits.revenue is not None and summary.revenue < limits.revenue:
         revenue = format_money(summary.revenue, summary.currency)
-        yield f"the revenue of {revenue} is under {limits.revenue:g}"
+        yield f"the revenue of {revenue} is under {format_price(limits.revenue)}"
     if summary.interrupted:
         yield "the run was interrupted"

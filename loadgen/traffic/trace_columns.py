@@ -23,7 +23,8 @@ HOLD = Column("hold_s", tuple(_HOLDS.split()), unit="s")
 START = Column("start", tuple(_STARTS.split()), unit="s")
 END = Column("end", tuple(_ENDS.split()), unit="s")
 STATUS = Column("status", ("outcome", "status", "state"))
-COLUMNS = (TIME, DATE, DEADLINE, HOLD, START, END, STATUS)
+NAMES = tuple(Column(name, (name, f"{name}name")) for name in ("zone", "service", "gateway"))
+COLUMNS = (TIME, DATE, DEADLINE, HOLD, START, END, STATUS, *NAMES)
 
 NO_VALUE = frozenset(("", "-", "na", "n/a", "nan", "nat", "null", "none", "unknown", "\\n"))
 """In lower case. The last is how databases export a null."""

@@ -3,7 +3,7 @@
 import math
 from array import array
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +16,8 @@ from broker.sheets.numbers import favoured_decimal, read_durations
 from broker.sheets.sheet import Sheet, open_sheet
 from broker.sheets.times import ELAPSED, TimeColumn, favoured_date_order
 from loadgen.traffic.holds import YEAR_3000, Flags, Holds, listed_lines
-from loadgen.traffic.trace_columns import COLUMNS, DEADLINE, END, HOLD, NO_VALUE, TIME
+from loadgen.traffic.names import NameColumn, NameReader
+from loadgen.traffic.trace_columns import COLUMNS, DEADLINE, END, HOLD, NAMES, NO_VALUE, TIME
 
 Floats = NDArray[np.float64]
 
@@ -41,6 +42,8 @@ class Trace:
     """How it was read where it does not say. Any result from it must state these."""
     unfinished: Flags | None = None
     """The requests that were still running when the log ended. Their holds run to that end."""
+    names: dict[str, NameColumn] = field(default_factory=dict)
+    """Those of the columns `zone`, `service` and `gateway` that it has."""
 
 
 def read_trace(path: Path, form: SheetFormat | None = None) -> Trace:
@@ -49,7 +52,9 @@ def read_trace(path: Path, form: SheetFormat | None = None) -> Trace:
         clock: TimeColumn | None = None
         deadlines = read_durations(sheet, DEADLINE, MIN_DELAY_MS, MAX_DELAY_MS)
         holds, lines, skipped = Holds(sheet), array("q"), array("q")
-        for line, (time, date, deadline, hold, start, end, status) in sheet.rows():
+        named = [(at, each.name) for at, each in enumerate(NAMES) if each.name in sheet.places]
+        readers = {name: NameReader(sheet, name) for _, name in named}
+        for line, (time, date, deadline, hold, start, end, status, *names) in sheet.rows():
             if time.lower() in NO_VALUE:
                 if not sheet.form.skip_empty_times:
                     raise sheet.error(line, "time is empty; --skip-empty-times skips such rows")
@@ -66,6 +71,8 @@ def read_trace(path: Path, form: SheetFormat | None = None) -> Trace:
             else:
                 deadlines.add_value(math.nan)
             holds.add(line, hold, start, end, status)
+            for at, name in named:
+                readers[name].add(line, names[at])
     if clock is None:
         raise BadInputError(f"{path}: no row has a time")
 
@@ -105,6 +112,7 @@ def read_trace(path: Path, form: SheetFormat | None = None) -> Trace:
         tuple(f"{path}: {note}" for note in notes),
         tuple(assumptions),
         unfinished[order],
+        {name: reader.settle(order) for name, reader in readers.items()},
     )
 
 

@@ -9,6 +9,7 @@ from broker.config.model import RegionConfig
 from broker.config.units import format_duration
 from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS
 from broker.errors import BadInputError
+from loadgen.traffic.places import Places, draw_places, trace_places
 from loadgen.traffic.traces import MAX_REQUESTS, Floats, Trace
 
 Seed = int | np.random.Generator
@@ -22,6 +23,7 @@ class Traffic:
     deadlines_ms: Floats
     holds_s: Floats
     """How long each lease would be kept. Without a mean hold, to the end of its window."""
+    places: Places = Places()
 
     def __len__(self) -> int:
         return len(self.times_s)
@@ -48,9 +50,11 @@ def poisson_traffic(
     # Arrivals are uniform on the scale of expected arrivals, which the profile maps to time.
     period, within = np.divmod(np.sort(rng.uniform(0, total, rng.poisson(total))), expected[-1])
     times_s = period * period_s + np.interp(within, expected, edges_s)
-    return Traffic(
-        times_s, draw_deadlines(region, len(times_s), rng), _draw_holds(region, times_s, rng)
+    deadlines_ms, holds_s = (
+        draw_deadlines(region, len(times_s), rng),
+        _draw_holds(region, times_s, rng),
     )
+    return Traffic(times_s, deadlines_ms, holds_s, draw_places(region, len(times_s), rng))
 
 
 def trace_traffic(region: RegionConfig, trace: Trace, seed: Seed) -> Traffic:
@@ -68,7 +72,8 @@ def trace_traffic(region: RegionConfig, trace: Trace, seed: Seed) -> Traffic:
     deadlines_ms[absent] = draw_deadlines(region, int(absent.sum()), rng)
     absent = np.isnan(holds_s)
     holds_s[absent] = _draw_holds(region, times_s[absent], rng)
-    return Traffic(times_s, deadlines_ms, holds_s)
+    places = trace_places(region, trace, draw_places(region, len(times_s), rng))
+    return Traffic(times_s, deadlines_ms, holds_s, places)
 
 
 def draw_deadlines(region: RegionConfig, count: int, rng: np.random.Generator) -> Floats:
