@@ -16,7 +16,9 @@ def hear(state: State, gateway: str, request: Allocate, outcome: Lease | str) ->
     """A fresh request has got a lease, which is not yet in the inventory, or this decline."""
     learner, service = state.plan_inputs.learner, _named(request.service)
     lease = outcome if isinstance(outcome, Lease) else None
-    if learner.moves.expected and learner.moves.is_move(gateway, service, granted=bool(lease)):
+    if request.again and not lease:
+        return
+    if learner.moves.expected and learner.moves.is_move(gateway, service):
         return
     if request.again or (_is_reserved(state, lease) if lease else outcome in _BUYS_AT_NO_PRICE):
         return
@@ -25,13 +27,13 @@ def hear(state: State, gateway: str, request: Allocate, outcome: Lease | str) ->
         caps = learner.price_caps(state.config)
         if (most_paid := caps.most_paid(request.max_price)) == 0:
             return
-        if (
-            most_paid
-            and (longer_ms := caps.longer_deadline_ms(service, most_paid)) > asked.deadline_ms
-        ):
+        longer_ms = caps.longer_deadline_ms(service, most_paid) if most_paid else 0.0
+        if most_paid and longer_ms > asked.deadline_ms:
             asked.deadline_ms, asked.capped = longer_ms, (request.deadline_ms, most_paid)
     if lease:
         asked.offered = asked.paid = lease.price
+    elif outcome == "below_threshold":
+        asked.priced_out = True
     if request.avoid or request.prefer != "speed" or outcome == "over_max_price":
         asked.offered = _plain_price(state, asked, service)
         asked.paid = min(asked.paid, asked.offered or 0.0)
@@ -74,7 +76,7 @@ def _plain_price(state: State, asked: HeardRequest, service: str | None) -> floa
     if inventory.stock is None:
         return None
     elapsed_s = inventory.elapsed_s(state.wall)
-    offer = inventory.stock.offer(asked.deadline_ms, elapsed_s)
+    offer = inventory.stock.offer(asked.deadline_ms, elapsed_s, zone=asked.zone, service=service)
     return None if isinstance(offer, str) else offer.price
 
 

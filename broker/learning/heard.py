@@ -16,6 +16,8 @@ class HeardRequest(Struct, gc=False):
     zone: str | None = None
     capped: tuple[float, float] | None = None
     """If `deadline_ms` is not the stated one: that deadline, and the most that it will pay."""
+    priced_out: bool = False
+    """A VMI was free for it, and cost more than it is worth."""
 
 
 class HeardLease(Struct, gc=False):

@@ -17,13 +17,12 @@ class Moves:
         if lease_id not in self._replaced:
             self.expected.setdefault(gateway, {})[lease_id] = service
 
-    def is_move(self, gateway: str, service: str | None, *, granted: bool) -> bool:
-        """Whether this request is taken to replace a lease. One that is declined may try again."""
+    def is_move(self, gateway: str, service: str | None) -> bool:
+        """Whether a request is taken to replace a lease. Each lease is replaced only once."""
         for lease_id, its_service in self.expected.get(gateway, {}).items():
             if its_service == service:
-                if granted:
-                    self.forget(gateway, lease_id)
-                    self._replaced.add(lease_id)
+                self.forget(gateway, lease_id)
+                self._replaced.add(lease_id)
                 return True
         return False
 

@@ -44,6 +44,9 @@ _DOUBT = 2.0
 _LOUDEST = 20.0
 """Times the requests of a typical payer. A lone hub that is being declined can then still show
 that it is worth more than a gateway whose deadlines are twenty times shorter."""
+_SHUT_OUT = 0.1
+"""If this share of the requests come from gateways that have always been priced out, those may
+be the real demand. With fewer, one stray request could unseat every payer of a quiet site."""
 _LEAST_PRICE = 1e-30
 """Added to every price, so that leases that are free still have a weight."""
 _Item = TypeVar("_Item", HeardRequest, HeardLease)
@@ -51,8 +54,9 @@ _Item = TypeVar("_Item", HeardRequest, HeardLease)
 
 class GatewayRecord(Struct, gc=False):
     asked: float = 0.0
+    priced_out: float = 0.0
     spent: float = 0.0
-    """These two fade as the region hears requests, and the rest as the gateway itself acts."""
+    """These three fade as the region hears requests, and the rest as the gateway itself acts."""
     offers: float = 0.0
     offered: float = 0.0
     taken: float = 0.0
@@ -89,6 +93,7 @@ class Payments(Struct):
             self.gateways = self.busiest(_MOST_GATEWAYS // 2)
         for record in self.gateways.values():
             record.asked *= kept
+            record.priced_out *= kept
             record.spent *= kept
         self.span_s = self.span_s * kept + span_s
         for gateway, requests in _by_gateway(block).items():
@@ -101,6 +106,8 @@ class Payments(Struct):
                 record.offered = record.offered * kept + sum(offered) + count * _LEAST_PRICE
                 record.taken = record.taken * kept + paid
                 record.spent += paid
+            elif not record.offers:
+                record.priced_out += sum([each.priced_out for each in requests])
 
     def add_leases(self, ended: Sequence[HeardLease], live: Sequence[HeardLease]) -> None:
         live_price_s: dict[str, float] = {}
@@ -174,8 +181,8 @@ class Payments(Struct):
                 would_pay = min(record.asked * hold_s, self.span_s) * price * record.taken_share
                 votes.append((record.taken_share, hold_s, max(record.spent * hold_s, would_pay)))
             else:
-                unserved += record.asked
-        if 2 * unserved > asked:
+                unserved += record.priced_out
+        if unserved > _SHUT_OUT * asked:
             votes.append((1.0, max(self.span_s / unserved, mean_hold_s), self.span_s * price))
         return (
             _median((taken, money) for taken, _, money in votes),
@@ -194,8 +201,10 @@ def _bound_the_loudest(records: Sequence[GatewayRecord]) -> None:
     if not (in_all := sum(money)):
         return
     counted = [record.asked * record.share for record in records]
-    # A geometric mean, so that a flood cannot raise its own bound by paying a little.
+    # A geometric mean, so that a flood cannot raise its own bound by paying a little. Where most
+    # gateways outnumber the payers, it is the payers that are out of the ordinary.
     typical = math.exp(sum(map(mul, money, map(math.log1p, counted))) / in_all)
+    typical = max(typical, sorted(counted)[len(counted) // 4])
     most = _LOUDEST * typical + sum(each for each in counted if each <= _LOUDEST * typical)
     for record, requests in zip(records, counted, strict=True):
         if requests > most:

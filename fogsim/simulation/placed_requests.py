@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from broker.config.model import RegionConfig
-from loadgen.traffic.places import Places, delays_ms_for
+from loadgen.traffic.places import NOWHERE, Places, delays_ms_for
 from policy.strategies import DECLINED, Requests, Sales
 from policy.units import Floats
 
@@ -16,7 +16,7 @@ SIMULATED_GATEWAY = "sim"
 
 @dataclass(frozen=True)
 class PlacedRequests(Requests):
-    places: Places = Places()
+    places: Places = NOWHERE
 
     def part(self, rows: slice) -> "PlacedRequests":
         columns = self.times_s[rows], self.deadlines_ms[rows], self.ends_s[rows]

@@ -48,7 +48,9 @@ def rows(summary: StudySummary) -> list[list[str]]:
 def conclusions(summary: StudySummary) -> list[str]:
     lines = []
     if summary.expected_revenue is not None:
-        estimated = ", by its own short simulation" * (summary.deadlines == "hard")
+        estimated = ", by its own short simulation" * (
+            summary.deadlines == "hard" and "ideal" in summary.strategies
+        )
         expected = format_money(summary.expected_revenue, summary.currency)
         lines.append(f"The policy (optimal) expects a revenue of {expected}{estimated}.")
     lines += _bound(summary)

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from loadgen.traffic.places import Places
+from loadgen.traffic.places import NOWHERE, Places
 
 Floats = NDArray[np.float64]
 Span = tuple[float, float]
@@ -21,7 +21,7 @@ class Schedule:
     deadlines_ms: Floats
     holds_s: Floats
     duration_s: float
-    places: Places = Places()
+    places: Places = NOWHERE
 
     def __len__(self) -> int:
         return len(self.times_s)

@@ -32,6 +32,9 @@ class Places:
         return [[None] * count if each is None else each.tolist() for each in vars(self).values()]
 
 
+NOWHERE = Places()
+
+
 def delays_ms_for(region: RegionConfig, zone: str | None, service: str | None) -> Floats:
     """A request's delay on each of `all_vmis`: infinite where it cannot have that one."""
     name, delays_ms = service or DEFAULT_SERVICE, np.full(len(region.all_vmis), np.inf)
@@ -59,7 +62,7 @@ def draw_places(
     else:
         pairs = _served_pairs(region)
     if pairs == [(None, None)]:
-        return Places()
+        return NOWHERE
     drawn = np.array(pairs, object)[rng.integers(len(pairs), size=count)]
     return Places(*(drawn[:, at] if any(pair[at] for pair in pairs) else None for at in (0, 1)))
 
@@ -88,7 +91,8 @@ def place_notes(region: RegionConfig, trace: Trace | None, places: Places) -> It
         elif names is not None and not in_trace:
             yield f"each request's {what} is drawn evenly; a trace's `{what}` column would give it"
         elif names is not None and not region.open_fleet:
-            if unknown := sorted(set(names.tolist()) - listed - {None}):
+            unknown = sorted(set(names.tolist()) - listed - {None})
+            if unknown:
                 more = f" and {len(unknown) - _MOST_LISTED:,} more" * (len(unknown) > _MOST_LISTED)
                 yield f"no node lists the trace's {what} {', '.join(unknown[:_MOST_LISTED])}{more}"
 

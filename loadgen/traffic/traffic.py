@@ -9,7 +9,7 @@ from broker.config.model import RegionConfig
 from broker.config.units import format_duration
 from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS
 from broker.errors import BadInputError
-from loadgen.traffic.places import Places, draw_places, trace_places
+from loadgen.traffic.places import NOWHERE, Places, draw_places, trace_places
 from loadgen.traffic.traces import MAX_REQUESTS, Floats, Trace
 
 Seed = int | np.random.Generator
@@ -23,7 +23,7 @@ class Traffic:
     deadlines_ms: Floats
     holds_s: Floats
     """How long each lease would be kept. Without a mean hold, to the end of its window."""
-    places: Places = Places()
+    places: Places = NOWHERE
 
     def __len__(self) -> int:
         return len(self.times_s)
