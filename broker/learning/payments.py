@@ -173,7 +173,7 @@ class Payments(Struct):
         Whoever has shut the others out is the only one who pays. So each of those that go on
         asking weighs as up to one VMI at the going price, and those never served as one in all.
         """
-        price = sum(each.prices for each in records) / (sum(each.leases for each in records) or 1)
+        price = sum(each.offered for each in records) / (sum(each.offers for each in records) or 1)
         votes, asked, unserved = [], 0.0, 0.0
         for record, hold_s in zip(records, holds_s, strict=True):
             asked += record.asked

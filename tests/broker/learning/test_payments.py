@@ -83,7 +83,7 @@ def test_a_holder_that_moves_off_a_draining_node_is_no_new_demand():
     steady(plant, 100, Trick(hold_s=30))
     held = plant.allocator.state.inventory.by_node["a"]
     before, moving = plant.inputs.learner.report()["requests"], len(held)
-    plant.handle(FromNode("mqtt", "a", Draining()))
+    plant.handle(FromNode("a", Draining()))
     for _ in range(moving + 1):
         plant.ask("honest-0", Trick(), 30)
     assert moving > 1

@@ -75,7 +75,7 @@ class Plant:
             Configure(wanted, self._plan), 0.0, None, self._ids.__next__, plan_inputs=self.inputs
         )
         for node in NODES:
-            self.handle(FromNode("mqtt", node, Up(reports_ready=True)))
+            self.handle(FromNode(node, Up(reports_ready=True)))
 
     def handle(self, command: Command) -> Lease | None:
         granted = None
@@ -113,7 +113,7 @@ class Plant:
         )
         if lease := self.handle(FromGateway("mqtt", gateway, request)):
             if trick.gets_ready:
-                self.handle(FromNode("mqtt", lease.node, ReportReady(lease_id=lease.lease_id)))
+                self.handle(FromNode(lease.node, ReportReady(lease_id=lease.lease_id)))
             cancel, release = Cancel(request_id=lease.request_id), Release(lease_id=lease.lease_id)
             ending = FromGateway("mqtt", gateway, cancel if trick.cancels else release)
             heappush(self._ends, (self.now + hold_s, lease.lease_id, ending))

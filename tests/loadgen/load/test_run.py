@@ -11,6 +11,7 @@ from loadgen.load.run import Target
 from loadgen.load.schedule import TrafficShape, make_schedule
 from loadgen.load.summary import Limits
 from tests.fogwire.region import Served, address_of, new_region, write_config
+from tests.loadgen.regions import halls_in
 from tests.servers.mosquitto import Mosquitto
 from tests.servers.waiting import eventually_async
 
@@ -31,6 +32,20 @@ async def test_the_run_agrees_with_the_service_and_leaves_no_lease(transports, r
         assert region.totals.decisions == {"granted": summary.granted, **summary.reasons}
         assert region.totals.revenue.earned == pytest.approx(summary.revenue)
         assert summary.granted >= 3
+
+
+async def test_requests_name_their_zones_and_services(mosquitto, tmp_path):
+    served, addresses = Served(tmp_path, mosquitto.url), {"mqtt": mosquitto.url}
+    halls_in(tmp_path, name=served.name)
+    async with served as region:
+        shape = {"rates_per_s": (100,), "duration_s": 1, "mean_hold_s": 0.01}
+        drawn = await summary_of(region.config, addresses, **shape)
+        assert (drawn.failures, drawn.deadline_misses, region.leases) == ([], 0, {})
+        heard = region.state.plan_inputs.learner.report()
+        assert (*heard["zones"], *heard["services"]) == ("hall-a", "hall-b", "control", "vision")
+        unknown = await summary_of(region.config, addresses, services=("welding",), **shape)
+        assert (unknown.failures, unknown.reasons) == ([], {"no_match": unknown.sent})
+        assert any("--service" in note for note in unknown.notes)
 
 
 async def test_held_leases_are_renewed(mosquitto, tmp_path):

@@ -1,6 +1,10 @@
+from datetime import UTC, datetime
+
 import numpy as np
 import pytest
 
+from fogwire.messages import AtRisk, Granted, Ready, Released
+from loadgen.load.answers import DriverAnswers
 from loadgen.load.checks import leased_twice, revenue_bounds, unheard_by_nodes
 from loadgen.load.node_watcher import Watcher
 from loadgen.load.records import Held, Outcome
@@ -72,3 +76,20 @@ def test_a_rate_is_bounded_by_what_the_gateway_sent_and_heard():
     assert (lease.seen_cost, *revenue_bounds([seen])) == pytest.approx((3, 3, 4), abs=1e-3)
     lease.minimum_s = 120
     assert (lease.seen_cost, *revenue_bounds([seen])) == (6, 6, 6)
+
+
+def test_a_lease_pays_from_ready_and_may_be_free_once_its_vmi_fails():
+    heard, grant = DriverAnswers(1, lambda _: None, 0.0), {"request_id": "0", "lease_id": "l"}
+    heard.waiting.add(0)
+    terms = {"node": "n", "vmi": "a", "delay_ms": 1, "meets_deadline": True, "qoe": 1}
+    rate = {"price": 1.0, "price_period_s": 1.0, "decided_at": datetime.now(UTC)}
+    heard.hear(Granted(**grant, **terms, **rate, starting=True), 10)
+    lease = heard.leases["l"]
+    lease.let_go_at = 20
+    heard.hear(Released(lease_id="l"), 21)
+    assert (lease.seen_cost, revenue_bounds([outcome(lease)])[0]) == (0, 0)
+    heard.hear(Ready(**grant), 14)
+    heard.hear(AtRisk(**grant, cause="draining"), 15)
+    assert (lease.seen_cost, *revenue_bounds([outcome(lease)])) == pytest.approx((6, 6, 11), 0.01)
+    heard.hear(AtRisk(**grant, cause="fault"), 16)
+    assert (revenue_bounds([outcome(lease)])[0], heard.contradictions) == (0, {})
