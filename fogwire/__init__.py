@@ -11,11 +11,13 @@ if TYPE_CHECKING:
     from fogwire.errors import LinkRefusedError as LinkRefusedError
     from fogwire.errors import SettingsError as SettingsError
     from fogwire.gateways.blocking import BlockingGateway as BlockingGateway
-    from fogwire.gateways.blocking import BlockingLease as BlockingLease
+    from fogwire.gateways.blocking_lease import BlockingKeptLease as BlockingKeptLease
+    from fogwire.gateways.blocking_lease import BlockingLease as BlockingLease
     from fogwire.gateways.calls import RequestError as RequestError
     from fogwire.gateways.gateway import Gateway as Gateway
-    from fogwire.gateways.lease import Decline as Decline
+    from fogwire.gateways.kept_lease import KeptLease as KeptLease
     from fogwire.gateways.lease import Lease as Lease
+    from fogwire.gateways.requester import Decline as Decline
     from fogwire.messages import Granted as Granted
     from fogwire.messages import Holding as Holding
     from fogwire.messages import Quoted as Quoted
@@ -29,12 +31,14 @@ if TYPE_CHECKING:
 # Each is imported on first use, because every start of the `fogbroker` command passes through here.
 _MODULES = {
     "BlockingGateway": "gateways.blocking",
-    "BlockingLease": "gateways.blocking",
-    "Decline": "gateways.lease",
+    "BlockingKeptLease": "gateways.blocking_lease",
+    "BlockingLease": "gateways.blocking_lease",
+    "Decline": "gateways.requester",
     "Gateway": "gateways.gateway",
     "Granted": "messages",
     "Holding": "messages",
     "KafkaServer": "transport.servers",
+    "KeptLease": "gateways.kept_lease",
     "Lease": "gateways.lease",
     "LinkError": "errors",
     "LinkRefusedError": "errors",

@@ -11,12 +11,12 @@ from fogcli.flags import options
 from fogcli.flags.clients import NamedRegion, duration_s, one_server, run_client
 from fogcli.flags.groups import flag_group
 from fogcli.printing.output import note, print_json, print_table
-from fogwire.protocol.price_text import price_unit
+from fogwire.protocol.price_text import format_price
 
 if TYPE_CHECKING:
     from datetime import datetime
 
-    from fogwire import Decline, Gateway, Granted, Quoted
+    from fogwire import Decline, Gateway, Granted, Quoted, Renewed
 
 app = typer.Typer()
 
@@ -30,9 +30,17 @@ MaxPrice = Annotated[
 Prefer = Annotated[
     Literal["speed", "price"], Option(help="With price: the cheapest VMI that is fast enough.")
 ]
+Zone = Annotated[str | None, Option(metavar="NAME", help="Where the gateway stands.")]
+ServiceName = Annotated[str | None, Option(metavar="NAME", help="The program to have run.")]
+Avoid = Annotated[
+    list[str] | None, Option(metavar="NODE", help="A node not to get. May be given up to 8 times.")
+]
 LeaseId = Annotated[str, Argument(metavar="LEASE_ID")]
 
 _GATEWAY = "shell"
+_STARTING = "its worker is still starting"
+_NO_ANSWER_MS = 1e9
+"""The delay that the broker gives for a VMI that is faulty or out of reach."""
 
 _Result = TypeVar("_Result")
 
@@ -76,6 +84,9 @@ def ask(
     task: Annotated[str | None, Option(metavar="JSON", help="Passed on to the node.")] = None,
     max_price: MaxPrice = None,
     prefer: Prefer = "speed",
+    zone: Zone = None,
+    service: ServiceName = None,
+    avoid: Avoid = None,
     request_id: Annotated[
         str | None, Option(metavar="ID", help="A repeat of an id gets its first answer again.")
     ] = None,
@@ -93,7 +104,14 @@ def ask(
     answer = to.call(
         gateway,
         lambda client: client.allocate(
-            deadline_ms, task=parsed_task, max_price=max_price, request_id=request_id, prefer=prefer
+            deadline_ms,
+            task=parsed_task,
+            max_price=max_price,
+            request_id=request_id,
+            prefer=prefer,
+            zone=zone,
+            service=service,
+            avoid=avoid or (),
         ),
     )
     _print_offer(answer, to.json)
@@ -105,30 +123,51 @@ def quote(
     deadline_ms: DeadlineMs,
     max_price: MaxPrice = None,
     prefer: Prefer = "speed",
+    zone: Zone = None,
+    service: ServiceName = None,
+    avoid: Avoid = None,
     gateway: GatewayName = _GATEWAY,
     *,
     to: _Destination,
 ) -> None:
     """Show what a request would get now, without taking it."""
     answer = to.call(
-        gateway, lambda client: client.quote(deadline_ms, max_price=max_price, prefer=prefer)
+        gateway,
+        lambda client: client.quote(
+            deadline_ms,
+            max_price=max_price,
+            prefer=prefer,
+            zone=zone,
+            service=service,
+            avoid=avoid or (),
+        ),
     )
     _print_offer(answer, to.json)
 
 
 @app.command()
 @_with_destination
-def renew(lease_id: LeaseId, gateway: GatewayName = _GATEWAY, *, to: _Destination) -> None:
+def renew(
+    lease_id: LeaseId,
+    zone: Annotated[
+        str | None, Option(metavar="NAME", help="Where the holder has moved to.")
+    ] = None,
+    gateway: GatewayName = _GATEWAY,
+    *,
+    to: _Destination,
+) -> None:
     """Start a lease's time to live afresh. This fails if the lease has ended."""
     from fogwire import Renewed
+    from fogwire.gateways.requester import describe_ending
 
-    answer = to.call(gateway, lambda client: client.renew(lease_id))
+    answer = to.call(gateway, lambda client: client.renew(lease_id, zone=zone))
     if to.json:
         print_json(answer)
     if not isinstance(answer, Renewed):
-        raise RunFailedError(f"the lease has ended: {getattr(answer, 'reason', 'released')}")
+        raise RunFailedError(f"the lease has ended: {_printable(describe_ending(answer))}")
     if not to.json:
         print(f"renewed {answer.lease_id}, which expires {_expiry(answer.expires_at)}")
+        _print_health(answer)
 
 
 @app.command()
@@ -198,6 +237,7 @@ def _print_offer(answer: "Granted | Quoted | Decline", json: bool) -> None:
         print_json(Declined(**vars(answer)) if isinstance(answer, Decline) else answer)
     elif isinstance(answer, Decline):
         print(f"declined: {answer.reason}" + ", and sent to the cloud" * bool(answer.fallback))
+        _print_hints(answer)
     else:
         late = "" if answer.meets_deadline else ", slower than the deadline"
         offer = f"{answer.node}/{answer.vmi} ({answer.delay_ms:g} ms{late}) for {_price(answer)}"
@@ -206,12 +246,38 @@ def _print_offer(answer: "Granted | Quoted | Decline", json: bool) -> None:
             print(f"lease {answer.lease_id} expires {_expiry(answer.expires_at)}")
             if answer.address is not None:
                 print(f"send the work to {answer.address}")
+            if answer.starting:
+                print(_STARTING)
         else:
             print(f"quoted {offer}")
 
 
+def _print_hints(decline: "Decline") -> None:
+    if decline.message is not None:
+        print(_printable(decline.message))
+    if decline.fastest_ms is not None:
+        print(f"fastest free VMI: {decline.fastest_ms:.12g} ms")
+    if decline.cheapest_price is not None:
+        print(f"with --prefer price: {format_price(decline.cheapest_price, round_up=True)}")
+
+
+def _print_health(renewed: "Renewed") -> None:
+    if renewed.starting:
+        print(_STARTING)
+    if renewed.at_risk is not None:
+        print(f"at risk: {renewed.at_risk}")
+    if renewed.degraded_ms is not None:
+        answers = renewed.degraded_ms < _NO_ANSWER_MS
+        print(f"degraded: {f'{renewed.degraded_ms:g} ms' if answers else 'it does not answer'}")
+
+
+def _printable(text: str) -> str:
+    """A node may have written it, and it must not steer the terminal."""
+    return text if text.isprintable() else repr(text)
+
+
 def _price(offer: "Granted | Quoted") -> str:
-    return f"{offer.price:.6g} {price_unit(offer.currency, offer.price_period_s)}".rstrip()
+    return format_price(offer.price, offer.currency, offer.price_period_s)
 
 
 def _expiry(moment: "datetime | None") -> str:

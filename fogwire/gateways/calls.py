@@ -1,12 +1,16 @@
 """A gateway's side of request and answer: each message is repeated until it is answered."""
 
 import asyncio
+import contextlib
+import logging
 import random
+import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from fogwire.messages import Cancel, Cancelled, Decision, Declined, Error, Request
+from fogwire.errors import LinkError
+from fogwire.messages import Cancel, Cancelled, Decision, Declined, Error, Release, Request
 from fogwire.protocol.codec import decode_decision, decode_request, encode
 from fogwire.protocol.topics import Address
 from fogwire.transport.link import Delivery, LinkOptions
@@ -14,7 +18,19 @@ from fogwire.transport.reconnecting_link import ReconnectingLink
 from fogwire.transport.servers import Server
 
 _FIRST_RETRY_S = 0.5
+"""Far longer than a healthy broker takes, so that a repeat means that something was lost."""
 _LONGEST_RETRY_S = 4.0
+"""Short enough that a call with the default time-out is still sent twice after it is reached."""
+_MAX_UNANSWERED = 10_000
+"""As many as a region has VMIs."""
+_CLOSING_S = 2.0
+"""A program that is ending waits no longer than this for a broker that may be away."""
+
+_log = logging.getLogger("fogwire")
+
+
+def new_request_id() -> str:
+    return secrets.token_hex(12)
 
 
 class RequestError(Exception):
@@ -54,12 +70,25 @@ class Call:
 
 
 class Caller:
+    """The connection of one gateway. `on_decision` is given all that comes, in order."""
+
     def __init__(
-        self, server: Server, region: str, gateway: str, on_decision: Callable[[Decision], None]
+        self,
+        server: Server,
+        region: str,
+        gateway: str,
+        on_decision: Callable[[Decision], None],
+        timeout_s: float = 10.0,
     ) -> None:
+        self.timeout_s = timeout_s
+        self.is_open = False
+        self.connections = 0
+        """How many have been made. Whatever the broker said between two of them is lost."""
         self._requests = Address(region, "requests", gateway)
         self._on_decision = on_decision
         self._calls: dict[str | None, list[Call]] = {}
+        self._unanswered: dict[asyncio.Task[None], Release | Cancel] = {}
+        """Releases and cancels that go on after their callers have left, oldest first."""
         self._reconnected: asyncio.Future[None] | None = None
         options = LinkOptions(
             subscriptions=[Address(region, "decisions", gateway)], destinations=[self._requests]
@@ -67,6 +96,59 @@ class Caller:
         self.connection = ReconnectingLink(
             server, options, on_deliveries=self._hear, on_connect=self._on_connect
         )
+
+    async def open(self) -> None:
+        await self.connection.__aenter__()
+        self.is_open = True
+
+    async def close(self) -> None:
+        self.is_open = False
+        try:
+            await self.settle(min(self.timeout_s, _CLOSING_S))
+        finally:
+            for sending, request in self._unanswered.items():
+                sending.cancel()
+                if isinstance(request, Release):
+                    _log.warning("the release of lease %s is unconfirmed", request.lease_id)
+            await self.connection.__aexit__()
+
+    def check_open(self) -> None:
+        if not self.is_open:
+            raise LinkError("the gateway is not connected: use it in `async with`")
+
+    async def ask(self, call: Call) -> Decision:
+        """`complete` within the gateway's time-out."""
+        self.check_open()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(self.timeout_s):
+                return await self.complete(call)
+        if call.overloaded:
+            return Declined(request_id=str(call.request.request_id), reason="overloaded")
+        raise TimeoutError(
+            f"no answer from region {self._requests.region} in {self.timeout_s:g} s: "
+            f"{self.connection.server.silence_advice(self._requests)}"
+        )
+
+    def send_apart(self, request: Release | Cancel) -> "asyncio.Task[None]":
+        """Repeat it until it is answered, whatever becomes of the task that called this."""
+
+        async def run() -> None:
+            with contextlib.suppress(RequestError, LinkError):
+                await self.complete(Call(request))
+
+        if len(self._unanswered) >= _MAX_UNANSWERED:
+            oldest = next(iter(self._unanswered))
+            _log.warning("too much is unanswered, so giving up on %s", self._unanswered.pop(oldest))
+            oldest.cancel()
+        sending = asyncio.create_task(run())
+        self._unanswered[sending] = request
+        sending.add_done_callback(lambda _: self._unanswered.pop(sending, None))
+        return sending
+
+    async def settle(self, timeout_s: float | None = None) -> None:
+        """Wait for the answers to what has been sent apart so far."""
+        if self._unanswered:
+            await asyncio.wait(self._unanswered, timeout=timeout_s)
 
     async def wait(self, news: "asyncio.Future[Any]", timeout_s: float) -> None:
         """Wait for `news`, but no longer than until the connection is made again, or ends."""
@@ -97,6 +179,7 @@ class Caller:
         return answer
 
     def _on_connect(self) -> None:
+        self.connections += 1
         if self._reconnected is not None:
             self._reconnected.set_result(None)
             self._reconnected = None

@@ -2,31 +2,28 @@
 
 import asyncio
 import contextlib
-import logging
-import math
-import secrets
 import time
-from collections.abc import AsyncIterator, Callable
-from datetime import UTC, datetime, timedelta
-from typing import Any, Self, TypeVar
+from collections.abc import AsyncIterator, Iterable
+from typing import Any, Self
 
-from fogwire import messages
-from fogwire.errors import LinkError, SettingsError
-from fogwire.gateways.calls import Call, Caller, RequestError
-from fogwire.gateways.lease import Decline, Lease, Notices, RenewalSchedule
-from fogwire.messages import Decision, Degraded, Granted, Prefer, Quoted, Released, Renewed, Revoked
-from fogwire.protocol.topics import Address, check_gateway_name, check_name
+from fogwire.errors import SettingsError
+from fogwire.gateways.calls import Caller
+from fogwire.gateways.changes import Changes
+from fogwire.gateways.held_leases import HeldLeases, LeaseCallback, LeaseCallbacks
+from fogwire.gateways.keeper import Keeper
+from fogwire.gateways.kept_lease import KeptLease
+from fogwire.gateways.lease import Lease
+from fogwire.gateways.pacing import retry_pause_s
+from fogwire.gateways.requester import Decline, Need, Requester, node_names
+from fogwire.messages import Granted, Prefer, Quoted, Released, Renewed, Revoked
+from fogwire.protocol.topics import check_gateway_name, check_name
 from fogwire.transport.reconnecting_link import server_at
 from fogwire.transport.servers import Server
 
+START_TIMEOUT_S = 60.0
+"""Twice what an agent gives a worker by default, so that a node that lives speaks first."""
 _MAX_TIMEOUT_S = 600.0
 """As long as the broker remembers an answer."""
-_MAX_UNANSWERED = 10_000
-_CLOSING_S = 2.0
-
-_log = logging.getLogger("fogwire")
-
-_Answer = TypeVar("_Answer")
 
 
 class Gateway:
@@ -52,35 +49,55 @@ class Gateway:
             raise SettingsError(f"the timeout must be over 0 s and at most {_MAX_TIMEOUT_S:g} s")
         self.region = check_name(region, "region")
         self.name = check_gateway_name(name)
-        self._timeout_s = timeout_s
-        self._caller = Caller(server_at(server, topic_prefix), region, name, self._hear)
-        self._is_open = False
-        self._clock_is_behind = False
-        self._notices: dict[str, Notices] = {}
-        """By the request id of the `allocate`, which is known before its lease id."""
-        self._held: set[str] = set()
-        self._unanswered: dict[asyncio.Task[None], messages.Request] = {}
-        """Releases and cancels that go on after their callers have left, oldest first."""
+        self._caller: Caller = Caller(
+            server_at(server, topic_prefix), region, name, lambda d: self._held.hear(d), timeout_s
+        )
+        self._requester = Requester(self._caller)
+        self._held: HeldLeases = HeldLeases(self._caller, self._requester)
 
     async def __aenter__(self) -> Self:
-        await self._caller.connection.__aenter__()
-        self._is_open = True
+        await self._caller.open()
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        for lease_id in self._held:
-            self._send_apart(messages.Release(lease_id=lease_id, request_id=_new_id()))
-        self._held.clear()
-        self._is_open = False
         try:
-            if self._unanswered:
-                await asyncio.wait(self._unanswered, timeout=min(self._timeout_s, _CLOSING_S))
+            await self._held.close()
         finally:
-            for sending, request in self._unanswered.items():
-                sending.cancel()
-                if isinstance(request, messages.Release):
-                    _log.warning("the release of lease %s is unconfirmed", request.lease_id)
-            await self._caller.connection.__aexit__()
+            await self._caller.close()
+
+    @contextlib.asynccontextmanager
+    async def keep(
+        self,
+        deadline_ms: float,
+        *,
+        task: Any = None,
+        max_price: float | None = None,
+        prefer: Prefer = "speed",
+        zone: str | None = None,
+        service: str | None = None,
+        avoid: Iterable[str] = (),
+        wait_s: float = 0,
+        on_revoked: LeaseCallback | None = None,
+        on_degraded: LeaseCallback | None = None,
+        start_timeout_s: float = START_TIMEOUT_S,
+    ) -> AsyncIterator[KeptLease]:
+        """Hold a working lease while the block runs, on whichever node that takes.
+
+        It takes what `lease` takes, but never stops asking: `wait_s` only holds the block back
+        for up to that long, until the first lease is ready. A lease that is not ready within
+        `start_timeout_s` is given up for another.
+        """
+        need = Need(deadline_ms, task, max_price, prefer, zone, service, node_names(avoid))
+        need.check()
+        _check_wait(wait_s)
+        if not start_timeout_s > 0:
+            raise ValueError("start_timeout_s must be over 0")
+        self._caller.check_open()
+        callbacks = LeaseCallbacks(on_revoked, on_degraded)
+        keeper = Keeper(self._caller, self._requester, self._held, need, callbacks, start_timeout_s)
+        async with keeper.running():
+            await keeper.wait_working(wait_s)
+            yield KeptLease(keeper)
 
     @contextlib.asynccontextmanager
     async def lease(
@@ -90,47 +107,52 @@ class Gateway:
         task: Any = None,
         max_price: float | None = None,
         prefer: Prefer = "speed",
-        on_revoked: Callable[[Lease], object] | None = None,
-        on_degraded: Callable[[Lease], object] | None = None,
+        zone: str | None = None,
+        service: str | None = None,
+        avoid: Iterable[str] = (),
+        wait_s: float = 0,
+        on_revoked: LeaseCallback | None = None,
+        on_degraded: LeaseCallback | None = None,
     ) -> AsyncIterator[Lease | Decline]:
         """Ask for a VMI, renew it while the block runs, and release it afterwards.
 
         `task` is any JSON value, for the node. With `prefer="price"` it gets the cheapest VMI that
-        meets the deadline. `on_revoked` is called if the lease is taken away, and `on_degraded` if
-        its VMI stops meeting the deadline.
+        meets the deadline. `zone` is where the gateway stands, `service` what it wants run, and
+        `avoid` the nodes that it must not get. After a decline it asks again, for up to `wait_s`.
+        `on_revoked` is called if the lease is taken away, and `on_degraded` if its VMI stops
+        meeting the deadline. Either may be async.
         """
-        asked_at, notices = time.monotonic(), Notices()
-        grant = await self._allocate(_terms(deadline_ms, task, max_price, prefer), None, notices)
-        if isinstance(grant, Decline):
-            yield grant
-            return
-        term = RenewalSchedule(grant, asked_at)
-        revocation = notices.revocation
-        lease = Lease(grant, term, revocation, notices.degradation)
-        if on_degraded is not None:
-            notices.degradation.add_done_callback(lambda _: on_degraded(lease))
-        if on_revoked is not None:
-            revocation.add_done_callback(lambda _: on_revoked(lease))
-        self._held.add(lease.lease_id)
-        renewing = asyncio.create_task(self._keep(lease.lease_id, term, notices))
+        need = Need(deadline_ms, task, max_price, prefer, zone, service, node_names(avoid))
+        callbacks, declines = LeaseCallbacks(on_revoked, on_degraded), 0
+        end_at = time.monotonic() + _check_wait(wait_s)
+        while True:
+            held = await self._held.take(need, declines > 0, callbacks, Changes())
+            if not isinstance(held, Decline):
+                break
+            if (left_s := end_at - time.monotonic()) <= 0:
+                yield held
+                return
+            declines += 1
+            await asyncio.sleep(min(retry_pause_s(declines), left_s))
         try:
-            yield lease
+            yield held.lease
         finally:
-            renewing.cancel()
-            del self._notices[lease.request_id]
-            self._held.discard(lease.lease_id)
-            if self._is_open and not revocation.done():
-                release = messages.Release(lease_id=lease.lease_id, request_id=_new_id())
-                await asyncio.wait([self._send_apart(release)], timeout=self._timeout_s)
+            if release := self._held.give_back(held):
+                await asyncio.wait([release], timeout=self._caller.timeout_s)
 
     async def quote(
-        self, deadline_ms: float, *, max_price: float | None = None, prefer: Prefer = "speed"
+        self,
+        deadline_ms: float,
+        *,
+        max_price: float | None = None,
+        prefer: Prefer = "speed",
+        zone: str | None = None,
+        service: str | None = None,
+        avoid: Iterable[str] = (),
     ) -> Quoted | Decline:
         """What a request would get now. Nothing is reserved or charged."""
-        terms = _terms(deadline_ms, None, max_price, prefer)
-        del terms["task"]
-        call = Call(messages.Quote(request_id=_new_id(), **terms))
-        return _offer(await self._ask(call), Quoted)
+        need = Need(deadline_ms, None, max_price, prefer, zone, service, node_names(avoid))
+        return await self._requester.quote(need)
 
     async def allocate(
         self,
@@ -140,143 +162,34 @@ class Gateway:
         max_price: float | None = None,
         request_id: str | None = None,
         prefer: Prefer = "speed",
+        zone: str | None = None,
+        service: str | None = None,
+        avoid: Iterable[str] = (),
+        again: bool = False,
     ) -> Granted | Decline:
-        """Take a lease that you renew and release yourself. A `request_id` is decided only once."""
-        return await self._allocate(_terms(deadline_ms, task, max_price, prefer), request_id, None)
+        """Take a lease that you renew and release yourself. A `request_id` is decided only once.
 
-    async def renew(self, lease_id: str) -> Renewed | Released | Revoked:
-        """Start a lease's time to live afresh, or learn how it ended."""
-        answer = await self._ask(Call(messages.Renew(lease_id=lease_id, request_id=_new_id())))
-        return answer if isinstance(answer, Released | Revoked) else _expect(answer, Renewed)
+        `again` says that this follows a decline of the same need, and so is no new demand.
+        """
+        need = Need(deadline_ms, task, max_price, prefer, zone, service, node_names(avoid))
+        return await self._requester.allocate(need, again, request_id)
+
+    async def renew(
+        self, lease_id: str, *, zone: str | None = None
+    ) -> Renewed | Released | Revoked:
+        """Start a lease's time to live afresh, or learn how it ended. `zone` moves its holder."""
+        return await self._requester.renew(lease_id, zone)
 
     async def release(self, lease_id: str) -> None:
         """End a lease of this gateway's, even one that an earlier process took."""
-        await self._ask(Call(messages.Release(lease_id=lease_id, request_id=_new_id())))
+        await self._requester.release(lease_id)
 
     async def leases(self) -> list[Granted]:
         """The live leases under this gateway's name, oldest first."""
-        answer = await self._ask(Call(messages.ListLeases(request_id=_new_id())))
-        return _expect(answer, messages.Leases).leases
-
-    async def _allocate(
-        self, terms: dict[str, Any], own_id: str | None, notices: Notices | None
-    ) -> Granted | Decline:
-        request_id = _new_id() if own_id is None else own_id
-        until = datetime.now(UTC) + timedelta(seconds=self._timeout_s)
-        valid_until = None if self._clock_is_behind else until
-        call = Call(messages.Allocate(request_id=request_id, valid_until=valid_until, **terms))
-        # The broker would take a number as its text, and answer to that.
-        if not isinstance(request_id, str):
-            raise ValueError("request_id must be text")
-        if notices is not None:
-            self._notices[request_id] = notices
-        outcome = None
-        try:
-            outcome = _offer(await self._ask(call), Granted)
-        except RequestError:
-            # After `request_id_reused`, a cancel would end the lease of the id's first use.
-            call.sent = False
-            raise
-        finally:
-            if not outcome:
-                self._notices.pop(request_id, None)
-            if call.sent and (outcome is None or outcome == Decline(request_id, "overloaded")):
-                self._send_apart(messages.Cancel(request_id=request_id))
-        stale = isinstance(outcome, Decline) and outcome.reason == "stale"
-        if stale and own_id is None and datetime.now(UTC) < until:
-            _log.warning("this clock is behind the broker's, so requests will have no valid_until")
-            self._clock_is_behind = True
-            return await self._allocate(terms, None, notices)
-        return outcome
-
-    async def _ask(self, call: Call) -> Decision:
-        if not self._is_open:
-            raise LinkError("the gateway is not connected: use it in `async with`")
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(self._timeout_s):
-                return await self._caller.complete(call)
-        if call.overloaded:
-            return messages.Declined(request_id=str(call.request.request_id), reason="overloaded")
-        requests = Address(self.region, "requests", self.name)
-        raise TimeoutError(
-            f"no answer from region {self.region} in {self._timeout_s:g} s: "
-            f"{self._caller.connection.server.silence_advice(requests)}"
-        )
-
-    async def _keep(self, lease_id: str, term: RenewalSchedule, notices: Notices) -> None:
-        reason, revocation = None, notices.revocation
-        while reason is None:
-            # A notice sent while we were away is lost, and a renewal's answer repeats it.
-            await self._caller.wait(revocation, term.renew_at - time.monotonic())
-            if revocation.done():
-                return
-            asked_at = time.monotonic()
-            call = Call(messages.Renew(lease_id=lease_id, request_id=_new_id()))
-            try:
-                answer = await self._caller.complete(call, term.pause_s)
-            except RequestError as error:
-                reason = error.code
-            except LinkError:
-                reason = "disconnected"
-            else:
-                if isinstance(answer, Renewed):
-                    term.extend(answer, asked_at)
-                    notices.degrade(answer.degraded_ms)
-                else:
-                    reason = _ending(answer)
-        notices.revoke(reason)
-
-    def _hear(self, decision: Decision) -> None:
-        if (notices := self._notices.get(decision.request_id or "")) is None:
-            return
-        if isinstance(decision, Revoked):
-            notices.revoke(decision.reason)
-        elif isinstance(decision, Degraded):
-            notices.degrade(decision.delay_ms)
-
-    def _send_apart(self, request: messages.Release | messages.Cancel) -> "asyncio.Task[None]":
-        async def run() -> None:
-            with contextlib.suppress(RequestError, LinkError):
-                await self._caller.complete(Call(request))
-
-        if len(self._unanswered) >= _MAX_UNANSWERED:
-            oldest = next(iter(self._unanswered))
-            _log.warning("too much is unanswered, so giving up on %s", self._unanswered.pop(oldest))
-            oldest.cancel()
-        sending = asyncio.create_task(run())
-        self._unanswered[sending] = request
-        sending.add_done_callback(lambda _: self._unanswered.pop(sending, None))
-        return sending
+        return await self._requester.leases()
 
 
-def _terms(
-    deadline_ms: float, task: Any, max_price: float | None, prefer: Prefer
-) -> dict[str, Any]:
-    if max_price is not None and (math.isnan(max_price) or max_price < 0):
-        raise ValueError("max_price must be a number that is not negative")
-    return {"deadline_ms": deadline_ms, "task": task, "max_price": max_price, "prefer": prefer}
-
-
-def _new_id() -> str:
-    return secrets.token_hex(12)
-
-
-def _ending(answer: Decision) -> str:
-    if isinstance(answer, Revoked):
-        return answer.reason
-    return "cancelled" if isinstance(answer, messages.Cancelled) else "released"
-
-
-def _offer(answer: Decision, kind: type[_Answer]) -> _Answer | Decline:
-    if isinstance(answer, messages.Declined):
-        return Decline(answer.request_id, answer.reason, answer.fallback)
-    if isinstance(answer, Released | Revoked | messages.Cancelled):
-        # The request was decided earlier, and whatever it got is over.
-        return Decline(answer.request_id or "", _ending(answer))
-    return _expect(answer, kind)
-
-
-def _expect(answer: Decision, kind: type[_Answer]) -> _Answer:
-    if not isinstance(answer, kind):
-        raise RequestError("unexpected_answer", f"the broker answered {answer}")
-    return answer
+def _check_wait(wait_s: float) -> float:
+    if not wait_s >= 0:
+        raise ValueError("wait_s must be a number that is not negative")
+    return wait_s

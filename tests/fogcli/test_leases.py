@@ -50,7 +50,16 @@ async def test_a_quote_takes_nothing(shell, region):
 
 async def test_a_decline_is_an_answer_and_no_failure(shell):
     result = await shell("ask", "--deadline-ms", DECLINED_MS)
-    assert (result.stdout, result.returncode) == ("declined: deadline_infeasible\n", 0)
+    code, message, fastest = result.stdout.splitlines()
+    assert (code, result.returncode) == ("declined: deadline_infeasible", 0)
+    assert message.startswith("No VMI in service answers within 0.001 ms")
+    assert fastest == "fastest free VMI: 0.3 ms"
+
+
+async def test_the_price_that_a_decline_prints_is_enough(shell):
+    asked = ("--deadline-ms", GRANTED_MS, "--avoid", "edge-1", "--prefer", "price", "--max-price")
+    price = (await shell("quote", *asked, 0)).stdout.partition("with --prefer price: ")[2].strip()
+    assert (await shell("ask", *asked, price)).stdout.startswith("granted edge-2/a")
 
 
 @pytest.mark.parametrize("by", ["id", "vmi"])

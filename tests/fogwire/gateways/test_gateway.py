@@ -1,6 +1,7 @@
 import asyncio
 import math
 import sys
+import time
 from datetime import UTC, datetime
 
 import pytest
@@ -76,7 +77,8 @@ async def test_a_lease_is_held_inside_its_block_and_released_after(transport, re
 async def test_a_decline_is_a_false_result_with_its_reason(gateway):
     async with gateway.lease(DECLINED_MS) as outcome:
         assert not outcome
-        assert outcome.reason == "deadline_infeasible"
+        assert (outcome.reason, outcome.fastest_ms) == ("deadline_infeasible", pytest.approx(0.3))
+        assert "No VMI in service answers within" in outcome.message
 
 
 async def test_an_error_in_the_block_still_releases(gateway, region):
@@ -273,8 +275,100 @@ def test_an_unusable_address_or_name_is_refused(arguments):
         ({"deadline_ms": math.nan}, "deadline_ms"),
         ({"deadline_ms": 1, "max_price": math.nan}, "max_price"),
         ({"deadline_ms": 1, "task": "x" * 70_000}, "64 KiB"),
+        ({"deadline_ms": 1, "zone": ""}, "cannot name a zone"),
+        ({"deadline_ms": 1, "service": "a b"}, "cannot name a service"),
+        ({"deadline_ms": 1, "avoid": list("abcdefghi")}, "at most 8"),
     ],
 )
 async def test_a_bad_request_is_refused_before_it_is_sent(scripted_gateway, arguments, cause):
     with pytest.raises(ValueError, match=cause):
         await scripted_gateway.allocate(**arguments)
+
+
+async def test_an_async_callback_is_awaited_to_its_end_and_its_error_logged(
+    mosquitto, region, caplog
+):
+    told = []
+
+    async def on_revoked(lease):
+        told.append((lease.revoked, await gateway.leases()))
+        raise ZeroDivisionError
+
+    async with (
+        Gateway(mosquitto.url, region.name, "robot", timeout_s=PATIENT_S) as gateway,
+        gateway.lease(GRANTED_MS, on_revoked=on_revoked) as lease,
+    ):
+        evicting = asyncio.create_task(
+            evict(mosquitto.url, region.name, lease.node, lambda _: True, PATIENT_S)
+        )
+        await lease.wait_revoked()
+    await evicting
+    assert told == [("node_released", [])]
+    assert "ZeroDivisionError" in caplog.text
+
+
+async def test_wait_s_asks_again_as_no_new_demand_until_it_is_granted(fake, scripted_gateway):
+    async def hold():
+        async with scripted_gateway.lease(5, wait_s=PATIENT_S) as lease:
+            await lease.wait_revoked()
+            return lease
+
+    holding, asked = asyncio.create_task(hold()), {}
+    while len(asked) < 3:
+        request = await fake.next("allocate")
+        asked[request_id := request["request_id"]] = request.get("again")
+        declined = {"type": "declined", "request_id": request_id, "reason": "no_capacity"}
+        fake.say("decisions", "robot", **(declined if len(asked) < 3 else grant(request_id)))
+    ending = {"type": "revoked", "reason": "node_released", "cause": "failed", "detail": "no GPU"}
+    fake.say("decisions", "robot", **grant(request_id) | ending)
+    lease = await holding
+    assert list(asked.values()) == [None, True, True]
+    assert (lease.revoked_cause, lease.revoked_detail) == ("failed", "no GPU")
+
+
+async def test_wait_s_ends_with_the_last_decline(gateway):
+    end_at = time.monotonic() + 0.5
+    async with gateway.lease(DECLINED_MS, wait_s=0.5) as outcome:
+        assert outcome.reason == "deadline_infeasible"
+    assert time.monotonic() >= end_at
+
+
+async def test_a_renewal_makes_up_for_lost_notices_and_undoes_no_later_one(fake, scripted_gateway):
+    held = []
+    holding = asyncio.create_task(hold_until_revoked(scripted_gateway, held))
+    request_id = (await fake.next("allocate"))["request_id"]
+    fake.say("decisions", "robot", **grant(request_id, starting=True))
+    renewal = await fake.next("renew")
+    assert not held[0].ready
+    fake.say("decisions", "robot", **renewal | {"type": "renewed"})
+    fake.say("decisions", "robot", **grant(request_id, type="at_risk", cause="draining"))
+    assert (await held[0].wait_ready(), await held[0].wait_at_risk()) == (True, "draining")
+    while (later := await fake.next("renew")) == renewal:
+        pass
+    assert held[0].at_risk == "draining"
+    fake.say("decisions", "robot", **later | {"type": "renewed"})
+    await eventually_async(lambda: held[0].at_risk is None)
+    fake.say("decisions", "robot", **grant(request_id, type="revoked", reason="expired"))
+    assert (await held[0].wait_at_risk(), await held[0].wait_ready()) == (None, False)
+    await holding
+
+
+@pytest.mark.parametrize("asked", [{"zone": "hall-a"}, {"service": "vision"}])
+async def test_a_grant_that_ignores_what_was_asked_is_released(fake, scripted_gateway, asked):
+    asking = asyncio.create_task(scripted_gateway.allocate(5, **asked))
+    granted = grant((await fake.next("allocate"))["request_id"])
+    fake.say("decisions", "robot", **granted)
+    release = await fake.next("release")
+    fake.say("decisions", "robot", **release | {"type": "released"})
+    with pytest.raises(RequestError, match=f"ignored the {next(iter(asked))}"):
+        await asking
+    assert release["lease_id"] == granted["lease_id"]
+
+
+async def test_closing_cancels_what_another_task_has_asked_for(mosquitto, fake):
+    async with Gateway(mosquitto.url, fake.name, "robot") as gateway:
+        holding = asyncio.create_task(hold_until_revoked(gateway))
+        request_id = (await fake.next("allocate"))["request_id"]
+    assert (await fake.next("cancel"))["request_id"] == request_id
+    with pytest.raises(LinkError):
+        await holding
