@@ -11,7 +11,7 @@ from fogwire.protocol.topics import DEFAULT_PREFIX, Address, Channel, Transport,
 from fogwire.transport.server_flags import TOPIC_PREFIX
 from fogwire.transport.servers import read_topic_prefix
 
-_PROTOCOL_VERSION = "1.1.0"
+_PROTOCOL_VERSION = "1.2.0"
 _DESCRIPTION = (
     "Gateways ask for VMIs on fog nodes, and the broker answers with a VMI and a price, or a "
     "decline. Operations are the broker's. Delivery is at least once. Unknown fields are ignored, "
@@ -63,6 +63,9 @@ def document(topic_prefix: str = DEFAULT_PREFIX) -> dict[str, Any]:
     for schema in schemas.values():
         # The codec reads past unknown keys, though its first, fast reading refuses them.
         schema.pop("additionalProperties", None)
+        for field in schema.get("properties", {}).values():
+            if field.get("default") == ():
+                field["default"] = []
     routes = [(transport, channel) for transport in servers for channel in _ROUTES]
     return {
         "asyncapi": "3.0.0",

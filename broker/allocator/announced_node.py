@@ -11,6 +11,7 @@ from typing import Literal
 from msgspec import Struct
 from msgspec.structs import replace
 
+from broker.allocator.allowance import Allowance
 from broker.allocator.margin import Margin
 from broker.config.model import Vmi
 from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS, by_service, vmi_from
@@ -71,8 +72,7 @@ class AnnouncedNode:
         }
         self._to_review = set(self._margins)
         self._relisted = self._margins.keys() != recorded.planned_ms.keys()
-        self._wants_plan = False
-        self._refilled_s = -math.inf
+        self._plans = Allowance(_BURST, _REFILL_S)
 
     def is_listed_as(self, readings: dict[str, float], listed: dict[str, AnnouncedVmi]) -> bool:
         """Whether an announcement would change nothing but delays."""
@@ -105,7 +105,7 @@ class AnnouncedNode:
             return "none", False
         if is_due:
             self._to_review |= {key for key, m in self._margins.items() if now_s >= m.still_at_s}
-        allowed_s = self._refilled_s - (_BURST - 1) * _REFILL_S
+        allowed_s = self._plans.next_s
         movement: Movement = "news" if self._relisted else "none"
         keys, self._to_review, self._relisted = self._to_review, set(), False
         for key in keys:
@@ -116,11 +116,9 @@ class AnnouncedNode:
             elif sold_ms != margin.sold_ms:
                 margin.sold_ms = sold_ms
                 movement = "news" if is_news or movement == "news" else "settling"
-        self._wants_plan |= movement == "news"
-        plan_now = self._wants_plan and now_s >= allowed_s
-        if plan_now:
-            self._wants_plan, self._refilled_s = False, max(self._refilled_s, now_s) + _REFILL_S
-        waiting = self._wants_plan or self._to_review
+        self._plans.wanted |= movement == "news"
+        plan_now = self._plans.grants(now_s)
+        waiting = self._plans.wanted or self._to_review
         due_s = (
             allowed_s
             if waiting

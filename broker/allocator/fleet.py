@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 
 import msgspec
 
+from broker.allocator.allowance import Allowance
 from broker.allocator.announced_node import AnnouncedNode, Movement, Recorded, readings_of
 from broker.allocator.records import Announcement
 from broker.config.model import MAX_VMIS, RegionConfig, Vmi
@@ -23,9 +24,9 @@ from broker.errors import BadInputError, quoted
 from fogwire.messages import DEFAULT_SERVICE, AnnouncedVmi, Delays
 from fogwire.protocol.topics import check_name
 
-_FIRST_SETTLING_S, _LAST_SETTLING_S = 15.0, 900.0
-"""Margins that settle need no plan to be sold at, so they share one, after a wait that doubles
-from the first of these to the last. That is under a hundred plans a day."""
+_SETTLING_BURST, _SETTLING_REFILL_S = 16, 300.0
+"""Small changes of delay share the region's own allowance of plans. A steady fleet's are planned
+at once, and a noisy fleet's cost under 300 plans a day."""
 
 
 class Fleet:
@@ -33,7 +34,7 @@ class Fleet:
         self.dropped: set[str] = set()
         """The nodes whose announcements have been dropped, and whose records may yet remain."""
         self._nodes: dict[str, AnnouncedNode] = {}
-        self._settling_s, self._settled_at_s, self._unsettled = _FIRST_SETTLING_S, -math.inf, False
+        self._settling = Allowance(_SETTLING_BURST, _SETTLING_REFILL_S)
         self.follow(written)
         for announcement in announcements:
             node = announcement.node
@@ -158,14 +159,13 @@ class Fleet:
     def review(self, node: str, now_s: float) -> tuple[Movement, bool]:
         """Follow the node's readings. Say how its delays moved, and whether to plan now."""
         movement, plan_now = self._nodes[node].review(now_s)
-        self._unsettled |= movement == "settling"
-        if self._unsettled and now_s >= self._settled_at_s + self._settling_s:
-            self._settling_s = min(2 * self._settling_s, _LAST_SETTLING_S)
-            self._settled_at_s, self._unsettled, plan_now = now_s, False, True
-        return movement, plan_now
+        self._settling.wanted = not plan_now and (self._settling.wanted or movement == "settling")
+        return movement, plan_now or self._settling.grants(now_s)
 
     def due_s(self, node: str) -> float | None:
-        return self._nodes[node].due_s
+        """When to `review` the node again, though it says nothing new."""
+        due_s = self._nodes[node].due_s
+        return min(due_s or math.inf, self._settling.next_s) if self._settling.wanted else due_s
 
     def record_of(self, node: str) -> Announcement:
         known = self._nodes.get(node)

@@ -20,12 +20,13 @@ _DEVIATIONS = 4.5
 """Of the noise, over the usual reading: about 3 readings in a million are higher."""
 _MOST_OVER_HIGHEST = 1.3
 """Noise need not be normal, so the margin stays near what has really been read."""
-_SLACK_DEVIATIONS, _MOST_SLACK = 3.0, 0.3
-"""The noise is only estimated, and the delay must not fall each time that the estimate does."""
+_NOISY_SLACK = 1.35
+"""A noisy delay falls only from this many times what is called for. Noise is only estimated, and
+a percentile of recent samples wanders further than its steps suggest."""
 _SAME_LEVEL_DEVIATIONS = 4.0
 """A reading that is further than this from the latest was taken before a step."""
-_NEWS_DEVIATIONS = 5.0
-"""The delay moves by less than this while it settles, and by more only after a step."""
+_NEWS_DEVIATIONS, _LEAST_NEWS = 5.0, 0.35
+"""The delay's logarithm moves by less than these while it settles, and by more after a step."""
 _WILDEST = 0.35
 """Readings that scatter by more are a series of steps, and each is followed as one."""
 _LEAST_STILL_S = 60.0
@@ -79,12 +80,14 @@ class Margin:
         usual_ms = self.read_ms * math.exp(median(level))
         wanted_ms = min(usual_ms * math.exp(_DEVIATIONS * noise), highest_ms * _MOST_OVER_HIGHEST)
         wanted_ms = max(wanted_ms, highest_ms * MARGIN)
-        slack = _MOST_OVER / MARGIN * math.exp(min(_SLACK_DEVIATIONS * noise, _MOST_SLACK))
+        slack = _NOISY_SLACK if noise else _MOST_OVER / MARGIN
         if self.read_ms <= self.sold_ms <= wanted_ms * slack:
             self._low_ms = self.sold_ms / slack * usual_ms / wanted_ms * math.exp(-noise)
             return self.sold_ms, False
         self._low_ms = math.inf
-        return wanted_ms, abs(math.log(wanted_ms / self.sold_ms)) > _NEWS_DEVIATIONS * noise
+        return wanted_ms, abs(math.log(wanted_ms / self.sold_ms)) > max(
+            _NEWS_DEVIATIONS * noise, _LEAST_NEWS
+        )
 
 
 def _noise_of(logs: list[float]) -> float:

@@ -19,6 +19,8 @@ MAX_DEPTH = 32
 
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _NOT_FINITE = re.compile(rb"[:,\[]\s*[-+]?(?:nan|inf|1\.#)", re.IGNORECASE)
+_NAME_PATTERN = re.compile(r"`str` matching regex \S+")
+_NAME_RULE = "a name of 1 to 64 letters, digits, '_' or '-'"
 
 _Kind = TypeVar("_Kind")
 
@@ -61,7 +63,7 @@ class _Reader(Generic[_Kind]):
             except msgspec.ValidationError:
                 return self._read_dialect(payload, leave_out)
         except msgspec.ValidationError as error:
-            return _error(payload, str(error))
+            return _error(payload, _NAME_PATTERN.sub(_NAME_RULE, str(error)))
         except msgspec.DecodeError as error:
             return _error(payload, _why_not_json(payload, error))
 
@@ -130,5 +132,5 @@ def decode_request(payload: bytes) -> Request | Error:
 
 
 def decode_heartbeat(payload: bytes) -> NodeStatus | Error:
-    """For a status that `decode_status` refuses: the same, without its `rtt_ms` and `vmis`."""
-    return decode_status(payload, ("rtt_ms", "vmis"))
+    """For a status that `decode_status` refuses: the same, without what it announces."""
+    return decode_status(payload, ("rtt_ms", "vmis", "faults", "heartbeat_s"))

@@ -20,6 +20,7 @@ _WHOLE_NUMBER = re.compile(rb"(-?\d+)(?:\.0+)?")
 _REQUEST_ID = re.compile(
     rb'"request[_-]?id"\s*:\s*(?:("(?:[^"\\]|\\.){1,768}")|(-?\d{1,128})(?:\.0+)?\s*[,}])', re.I
 )
+_FLAGS = {b"1": b"true", b'"true"': b"true", b"0": b"false", b'"false"': b"false"}
 _MOST_SEARCHED = 1024 * 1024
 
 _read_members = msgspec.json.Decoder(dict[str, Raw]).decode
@@ -79,13 +80,20 @@ def _tidy(name: str, value: bytes) -> bytes | None:
     """None stands for a value that serializers write for a field that was never set."""
     if value == b"null" or (value == b'""' and name not in ("task", "max_price")):
         return None
-    if name.endswith("_ms") or name == "max_price":
+    if name.endswith("_ms") and value.startswith(b"{"):
+        delays = {key: _tidy("delay_ms", bytes(each)) for key, each in _read_members(value).items()}
+        return msgspec.json.encode({key: Raw(each) for key, each in delays.items() if each})
+    if name in ("avoid", "reserved_for") and value.startswith(b'"'):
+        return b"[%b]" % value
+    if name in ("again", "explain", "reports_ready", "has_workers"):
+        return _FLAGS.get(value.lower(), value)
+    if name.endswith(("_ms", "_s")) or name == "max_price":
         number = _NUMBER_IN_QUOTES.fullmatch(value)
         return number[1] if number else value
-    if name.endswith("_id") or name == "connection":
+    if name.endswith("_id") or name in ("connection", "zone", "service"):
         number = _WHOLE_NUMBER.fullmatch(value)
         return b'"%b"' % number[1] if number else value
-    if name in ("type", "prefer"):
+    if name in ("type", "prefer", "cause"):
         return value.lower()
     if name == "valid_until":
         if value.startswith(b'"9999-'):

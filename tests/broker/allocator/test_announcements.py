@@ -1,4 +1,6 @@
+import math
 import random
+from collections import deque
 
 import pytest
 
@@ -93,16 +95,41 @@ def test_a_vmi_that_is_left_out_drains():
     assert isinstance(harness.allocate(1.5), Declined)
 
 
-def test_jitter_settles_into_no_plan_and_no_record():
+def noisy_fleet(harness, noise, window, beats, draw):
+    """Each VMI is read as the agent reads it: as the second slowest of its latest samples."""
+    samples = {f"v{number}": deque(maxlen=window) for number in range(10)}
+    for _ in range(beats):
+        harness.wait(1)
+        for latest in samples.values():
+            latest.append(draw.lognormvariate(0, noise))
+        read_ms = {name: sorted(latest)[-2:][0] for name, latest in samples.items()}
+        harness.node_says("edge", up(**read_ms))
+        sold, _ = harness.allocator.state.plan_inputs.fleet.sold("edge")
+        assert all(read_ms[name] <= vmi.delay_ms * (1 + 1e-9) for name, vmi in sold.items())
+    return [vmi.delay_ms for vmi in sold.values()]
+
+
+@pytest.mark.parametrize("window", [1, 20])
+@pytest.mark.parametrize("noise", [0.02, 0.1, 0.2])
+def test_the_margin_follows_the_noise_and_then_seldom_moves(noise, window):
     harness, draw = open_region(), random.Random(1)
-    for beat in range(600):
-        if beat == 300:
-            before, harness.events = changes(harness), []
-        harness.wait(2)
-        harness.node_says("edge", up(a=draw.uniform(0.95, 1.05), b=draw.uniform(1.9, 2.1)))
-        if beat < 300 and beat % 10 == 9:
-            harness.replan()
-    assert (changes(harness), harness.events) == (before, [])
+    noisy_fleet(harness, noise, window, 600, draw)
+    before, harness.events = changes(harness), []
+    delays_ms = noisy_fleet(harness, noise, window, 900, draw)
+    assert changes(harness) - before <= 5
+    assert len(harness.recorded(Announcement)) <= 10
+    assert max(delays_ms) < 1.06 * math.exp(7.5 * noise)
+
+
+@pytest.mark.parametrize("read_ms", [0.3, 1.0, 4.0])
+def test_a_delay_that_stops_being_noisy_is_sold_within_a_tenth_again(read_ms):
+    harness = open_region()
+    noisy_fleet(harness, 0.1, 1, 60, random.Random(1))
+    for _ in range(400):
+        harness.wait(1)
+        harness.node_says("edge", up(v0=read_ms))
+    [vmi] = harness.allocator.state.plan_inputs.wanted().vmis
+    assert read_ms <= vmi.delay_ms <= 1.1 * read_ms
 
 
 def test_a_node_that_flaps_costs_few_plans_and_no_new_rows():

@@ -1,7 +1,9 @@
 import pytest
 
 from broker.config.fleet import read_fleet
-from broker.config.model import MAX_VMIS, DemandConfig, RegionConfig, Vmi
+from broker.config.model import MAX_VMIS, DemandConfig, RegionConfig, ServiceWorth, Vmi
+from broker.config.reader import read_config
+from broker.config.services import with_worths
 from broker.errors import BadInputError
 from fogwire.toml.section import Section
 
@@ -80,3 +82,49 @@ def test_a_fleet_may_reach_the_limit_and_not_pass_it(read):
     assert len(read(rows)) == MAX_VMIS
     with pytest.raises(BadInputError, match="limit of 10,000"):
         read(rows + "n,more,1,1\n")
+
+
+SITE = """
+[regions.plant.nodes.box]
+rtt_ms = { hall-a = 2, hall-b = 40 }
+vmis.a = { processing_ms = { vision = 40, control = 2 } }
+vmis.b = { processing_ms = 3, reserved_for = "safety-*" }
+"""
+TOLD = '[regions.plant.demand]\nrate = "1/s"\nmean_hold = "1s"\ndeadlines_ms = [5]\n'
+
+
+def read_site(tmp_path, text):
+    (tmp_path / "fog.toml").write_text(text)
+    return read_config(tmp_path / "fog.toml")["plant"]
+
+
+def test_zones_services_and_reservations_are_read(tmp_path):
+    more = '[regions.plant]\nbilling = { currency = "EUR", price = 3, at_ms = 10, floor = 1 }\n'
+    region = read_site(tmp_path, f"{more}services.vision.price = 5\n{SITE}")
+    assert region.zones == {"box": {"hall-a": 2, "hall-b": 40}}
+    assert region.vmis == (Vmi("box", "a", 42, None, 40, {"vision": 40, "control": 2}),)
+    assert region.reserved == (Vmi("box", "b", 43, None, 40, {"default": 3}, ("safety-*",)),)
+    worths = {"control": ServiceWorth(4, 3), "vision": ServiceWorth(42, 5)}
+    assert with_worths(region, {}).services == worths
+
+
+@pytest.mark.parametrize(("recorded_ms", "at_ms"), [(30, 30), (80, 80), (20, 42), (90, 42)])
+def test_a_services_typical_delay_moves_only_when_it_is_far_out(tmp_path, recorded_ms, at_ms):
+    region = with_worths(read_site(tmp_path, SITE), {"vision": ServiceWorth(recorded_ms, 1)})
+    assert region.services["vision"].at_ms == at_ms
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (SITE + TOLD, "rtt_ms: a region with zones learns its demand: set learn = true"),
+        (SITE.replace("{ hall-a = 2, hall-b = 40 }", "2") + TOLD, "with services learns"),
+        (SITE.replace("hall-a", '"hall a"'), "cannot name a zone"),
+        (SITE.replace("= 40 }", '= "far" }'), "rtt_ms.hall-b: must be a number"),
+        (SITE + "[regions.plant.services.vison]\nprice = 1", "did you mean 'vision'"),
+        (SITE + '[regions.plant.billing]\ncurrency = "EUR"\nfloor = 2\nceiling = 1', "over the"),
+    ],
+)
+def test_a_mistake_in_a_site_is_named(tmp_path, text, cause):
+    with pytest.raises(BadInputError, match=cause):
+        read_site(tmp_path, text)

@@ -5,11 +5,12 @@ from functools import reduce
 
 import jsonschema
 import pytest
+from msgspec.structs import replace
 
 from fogwire import Gateway, Node, RequestError
 from fogwire.asyncapi import document
 from fogwire.gateways.calls import Call, Caller
-from fogwire.messages import AnnouncedVmi, Cancel, Cordon, Uncordon, Up
+from fogwire.messages import AnnouncedVmi, Cancel, Cordon, ReportReady, Uncordon, Up
 from fogwire.operators.tap import tap
 from fogwire.protocol.codec import encode
 from fogwire.protocol.topics import Address
@@ -84,12 +85,17 @@ async def say_everything(url, region):
         async with link_to(server_at(url), LinkOptions()) as link:
             slow = Up(vmis={vmi: AnnouncedVmi(processing_ms=9) for vmi in "ab"})
             fast = Up(vmis={vmi: AnnouncedVmi(processing_ms=0.2) for vmi in "ab"})
-            for status in (Cordon(), Uncordon(), slow, fast):
+            starting = replace(fast, reports_ready=True)
+            for status in (Cordon(), Uncordon(), slow, starting):
                 link.publish([(Address(region, "status", "edge-1"), encode(status))])
             await link.drain()
         while getattr(await gateway.quote(GRANTED_MS), "node", None) != "edge-1":
             await asyncio.sleep(0.05)
         async with gateway.lease(GRANTED_MS) as lease:
+            async with link_to(server_at(url), LinkOptions()) as link:
+                ready = encode(ReportReady(lease_id=lease.lease_id))
+                link.publish([(Address(region, "status", "edge-1"), ready)])
+                await link.drain()
             node.release(lease.lease_id)
             await lease.wait_revoked()
         await gateway.release(kept.lease_id)

@@ -77,3 +77,19 @@ def test_a_node_is_read_in_the_same_way():
 def test_a_well_formed_message_is_not_rewritten(monkeypatch):
     monkeypatch.delattr(lenient_json, "rewritten")
     assert decode_request(allocate('"task": {"anyKey": 1}')) == meant(task={"anyKey": 1})
+
+
+def test_the_newer_fields_are_read_as_they_were_meant():
+    written = allocate(
+        '"Zone": 7, "service": "", "avoid": "edge-1", "explain": 1, "again": "False"'
+    )
+    assert decode_request(written) == meant(zone="7", avoid=("edge-1",), explain=True)
+    status = decode_status(
+        b'{"type": "up", "rttMs": {"Hall-A": "2", "b": null}, "heartbeatS": "1"}'
+    )
+    assert (status.rtt_ms, status.heartbeat_s) == ({"Hall-A": 2}, 1)
+
+
+@pytest.mark.parametrize("field", ['"zone": "a b"', r'"service": "a\n"', '"avoid": ["a/b"]'])
+def test_a_bad_name_is_refused_with_the_rule(field):
+    assert "a name of 1 to 64 letters" in decode_request(allocate(field)).message
