@@ -4,20 +4,16 @@ import time
 from collections import defaultdict
 from collections.abc import AsyncIterator
 from datetime import datetime, tzinfo
+from itertools import starmap
 from typing import Literal
 
 from msgspec import Struct
 
-from broker.accounting.amounts import (
-    BilledLease,
-    Part,
-    Total,
-    microseconds,
-    part_of,
-    payable,
-    unrounded,
-)
+from broker.accounting.amounts import BilledLease, Part, Total, payable, unrounded
 from broker.accounting.held_time import HeldTime
+from broker.allocator.charges import microseconds
+from broker.allocator.clock_doubts import ClockDoubts
+from broker.allocator.records import Progress
 from broker.journal.database import Database, Row
 from broker.journal.history import Period, leases_live_at, recorded_regions, serials_of
 from broker.journal.retention import deletion_in
@@ -122,7 +118,7 @@ class Bill:
                     price_period_s=lease.period_s,
                     held_from=self.local(part.from_us / 1e6),
                     held_until=self.local(part.until_us / 1e6),
-                    held_s=(part.until_us - part.from_us) / 1e6,
+                    held_s=part.held_us / 1e6,
                     minimum_adds_s=part.added_us / 1e6,
                     amount=unrounded(part.amount, lease.currency),
                     status=status,
@@ -136,24 +132,22 @@ class Bill:
         for region, holding in holdings.items():
             first, last = await serials_of(self._database, region, holding.progress, self.period)
             earlier = await leases_live_at(self._database, region, columns, first)
-            yield region, self._count(earlier, holding)
+            yield region, await self._count(earlier, holding)
             async for rows in self._database.scan(select, region, last, after=first):
-                yield region, self._count(rows, holding)
+                yield region, await self._count(rows, holding)
             # Deletion may have overtaken the reading.
             await self._look_for_deletion(region)
 
-    def _count(self, rows: list[Row], holding: HeldTime) -> list[tuple[BilledLease, Part]]:
-        since_us, until_us = microseconds(self.period.since), microseconds(self.period.until)
-        parts = []
-        for row in rows:
-            lease = BilledLease(*row)
-            account = lease.account or lease.gateway
-            if self.account in (None, account) and (
-                part := part_of(lease, holding.stop(lease), since_us, until_us)
-            ):
-                self.totals[account, lease.currency].add(part)
-                parts.append((lease, part))
+    async def _count(self, rows: list[Row], holding: HeldTime) -> list[tuple[BilledLease, Part]]:
+        period_us = microseconds(self.period.since), microseconds(self.period.until)
+        parts = await holding.parts(self._of_the_account(rows), period_us)
+        for lease, part in parts:
+            self.totals[lease.account or lease.gateway, lease.currency].add(part)
         return parts
+
+    def _of_the_account(self, rows: list[Row]) -> list[BilledLease]:
+        leases = starmap(BilledLease, rows)
+        return [each for each in leases if self.account in (None, each.account or each.gateway)]
 
     async def _look_ahead(self) -> dict[str, HeldTime]:
         """Settle the status before the first line."""
@@ -162,7 +156,7 @@ class Bill:
         ended = time.time() >= until
         served = await database.served_elsewhere(await recorded_regions(database, self.region))
         regions = await recorded_regions(database, self.region)
-        latest = max((each.wall for each in (await recorded_regions(database)).values()), default=0)
+        latest = max(map(_booked_until, (await recorded_regions(database)).values()), default=0)
         if not ended and latest < until:
             self.may_change.append("its period has not ended")
         holdings = {}
@@ -171,8 +165,9 @@ class Bill:
             await self._look_for_deletion(region)
             if not ended and latest < until:
                 continue
-            running = region in served and progress.wall > latest - _LEFT_BEHIND_S
-            if progress.wall < until and (running or not ended):
+            recorded_until = _booked_until(progress)
+            running = region in served and recorded_until > latest - _LEFT_BEHIND_S
+            if recorded_until < until and (running or not ended):
                 self.may_change.append(f"{region} has not yet recorded the period's end")
             elif doubtful := await self._doubtful_leases(region, holdings[region]):
                 leases = "1 lease is" if doubtful == 1 else f"{doubtful:,} leases are"
@@ -188,13 +183,14 @@ class Bill:
             *(region, region),
         )
         until_us = microseconds(self.period.until)
-        return sum(
-            max(microseconds(holding.sure_until(lease)), microseconds(lease.granted_at)) < until_us
-            for lease in (BilledLease(*row) for row in rows)
-            if self.account in (None, lease.account or lease.gateway)
-        )
+        return sum(not holding.is_settled(each, until_us) for each in self._of_the_account(rows))
 
     async def _look_for_deletion(self, region: str) -> None:
         deletion = await deletion_in(self._database, region)
         if deletion and microseconds(deletion.until) >= microseconds(self.period.since):
             self.deleted_until[region] = deletion.until
+
+
+def _booked_until(progress: Progress) -> float:
+    """No lease that the region grants from now on is booked before this."""
+    return ClockDoubts(progress.doubted_steps).booking_time(progress.now, progress.wall)

@@ -7,13 +7,15 @@ from operator import attrgetter
 from msgspec import Struct
 from msgspec.structs import astuple
 
-from broker.accounting.amounts import BilledLease, part_of, unrounded
+from broker.accounting.amounts import BilledLease, Part, unrounded
 from broker.accounting.held_time import HeldTime
 from broker.allocator.records import Lease
-from broker.journal.database import Database
+from broker.journal.database import Database, Row
 from broker.journal.history import Period, recorded_regions, serials_of, utc
 from broker.journal.schema import IS_LIVE, LEASES
 
+DETAILS = "zone", "service", "ready_at", "end_cause", "end_detail"
+"""The columns that a CSV has only if they are asked for."""
 _BILLED_FIELDS = attrgetter(*BilledLease.__struct_fields__)
 
 
@@ -29,6 +31,11 @@ class LedgerRow(Struct):
     granted_at: datetime
     ended_at: datetime | None
     end_reason: str | None
+    zone: str | None
+    service: str | None
+    ready_at: datetime | None
+    end_cause: str | None
+    end_detail: str | None
 
 
 class ChargedRow(LedgerRow):
@@ -70,29 +77,31 @@ async def ledger_rows(
     for region, progress in (await recorded_regions(database, selection.region)).items():
         holding = await HeldTime.read(database, region, progress) if amounts else None
         serials = await serials_of(database, region, progress, selection.period)
-        async for lease in _leases(database, region, *serials, only_live=bool(selection.live)):
-            if selection.has(lease):
-                yield _charged_row(lease, holding) if holding else _ledger_row(lease)
+        async for page in _pages(database, region, *serials, only_live=bool(selection.live)):
+            leases = [lease for row in page if selection.has(lease := Lease(*row[1:]))]
+            for row in await charged_rows(leases, holding) if holding else map(_ledger_row, leases):
+                yield row
 
 
-async def _leases(
+async def charged_rows(leases: list[Lease], holding: HeldTime) -> list[ChargedRow]:
+    parts = await holding.parts([BilledLease(*_BILLED_FIELDS(lease)) for lease in leases])
+    # All time includes the grant, so each has a part.
+    return [_charged_row(lease, part) for lease, (_, part) in zip(leases, parts, strict=True)]
+
+
+async def _pages(
     database: Database, region: str, after: int, last: int, *, only_live: bool
-) -> AsyncIterator[Lease]:
+) -> AsyncIterator[list[Row]]:
     select = f"SELECT serial, {LEASES.columns} FROM fog_leases WHERE region = ?"
     if only_live:
-        for row in sorted(await database.fetch(f"{select} AND {IS_LIVE}", region, region)):
-            yield Lease(*row[1:])
+        yield sorted(await database.fetch(f"{select} AND {IS_LIVE}", region, region))
         return
     async for rows in database.scan(f"{select} AND serial <= ?", region, last, after=after):
-        for row in rows:
-            yield Lease(*row[1:])
+        yield rows
 
 
-def _charged_row(lease: Lease, holding: HeldTime) -> ChargedRow:
-    billed = BilledLease(*_BILLED_FIELDS(lease))
-    part = part_of(billed, holding.stop(billed))
-    assert part is not None, "all time includes the grant"
-    charge = (part.until_us - part.from_us) / 1e6, unrounded(part.amount, lease.currency)
+def _charged_row(lease: Lease, part: Part) -> ChargedRow:
+    charge = part.held_us / 1e6, unrounded(part.amount, lease.currency)
     terms = lease.currency, lease.account or lease.gateway, lease.period_s
     return ChargedRow(*(astuple(_ledger_row(lease)) + charge + terms))
 
@@ -110,4 +119,13 @@ def _ledger_row(lease: Lease) -> LedgerRow:
         granted_at=utc(lease.granted_at),
         ended_at=None if lease.ended_at is None else utc(lease.ended_at),
         end_reason=lease.end_reason,
+        zone=lease.zone,
+        service=lease.service,
+        ready_at=None if lease.ready_at is None else utc(lease.ready_at),
+        end_cause=lease.end_cause,
+        end_detail=lease.end_detail,
     )
+
+
+def deleted_leases_text(region: str, until: datetime) -> str:
+    return f"keep_leases has deleted leases that {region} had until {until:%Y-%m-%dT%H:%M:%SZ}"

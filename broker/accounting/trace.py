@@ -12,12 +12,18 @@ from broker.journal.database import Database
 from broker.journal.history import Period, history, recorded_regions, utc
 from broker.journal.journal import Journal
 
+DETAILS = "zone", "service", "gateway"
+"""The columns that a CSV has only if they are asked for."""
+
 
 class TraceRow(Struct):
     time: datetime
     deadline_ms: float
     hold_s: float | None
     outcome: str
+    zone: str | None
+    service: str | None
+    gateway: str
 
 
 async def trace_rows(
@@ -34,9 +40,14 @@ async def trace_rows(
         whole = Period(max(period.since, kept_from), period.until)
         async for serial, record in history(database, name, progress.serial):
             if isinstance(record, Decline) and record.at in whole:
-                yield TraceRow(utc(record.at), record.deadline_ms, None, record.reason)
+                yield _row(record, record.at, None, record.reason)
             elif isinstance(record, Lease) and serial == record.serial:
                 began, ended = record.granted_at, record.ended_at
                 hold_s = None if ended is None else round(max(ended - began, 0.0), 6)
                 if began in whole:
-                    yield TraceRow(utc(began), record.deadline_ms, hold_s, "granted")
+                    yield _row(record, began, hold_s, "granted")
+
+
+def _row(record: Lease | Decline, at: float, hold_s: float | None, outcome: str) -> TraceRow:
+    details = record.zone, record.service, record.gateway
+    return TraceRow(utc(at), record.deadline_ms, hold_s, outcome, *details)

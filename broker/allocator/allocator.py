@@ -109,6 +109,7 @@ class Allocator:
             state.forgotten_seq,
             state.planned_at,
             state.setback_s,
+            state.clock_doubts.steps(state.now),
         )
 
     def _expire(self, command: Expire) -> None:

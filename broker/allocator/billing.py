@@ -3,54 +3,89 @@
 from msgspec.structs import replace
 
 from broker.allocator import charges
-from broker.allocator.records import Lease
+from broker.allocator.records import BilledSpan, Lease
 from broker.allocator.state import State
 
 
 def at_grant(state: State, lease: Lease) -> Lease:
+    """It gets its clock, and the terms that it will keep whatever is configured later."""
+    lease = _with_clock_at(state, lease, state.clock_doubts.booking_time(state.now, state.wall))
     if (billing := state.config.billing) is None:
         return lease
-    account = state.accounts.of(lease.gateway)
-    return charges.with_terms(lease, billing, account, state.clock_offset_s)
+    place = state.account_patterns.first_match(lease.gateway) if billing.accounts else None
+    lease = replace(
+        lease,
+        currency=billing.currency,
+        account=None if place is None else billing.accounts[place][1],
+        period_s=billing.per_s,
+        minimum_s=billing.per_s and billing.minimum_s,
+    )
+    return at_expiry_told(state, lease, lease.first_expires_at)
 
 
-def at_expiry_told(lease: Lease, expiry: float | None) -> Lease:
-    """Billing stops at the last expiry that the holder was told."""
-    if lease.period_s is None or expiry == lease.last_expires_at:
+def at_expiry_told(state: State, lease: Lease, expiry: float | None) -> Lease:
+    if lease.period_s is None:
         return lease
-    return replace(lease, last_expires_at=expiry)
+    told = None if expiry is None else charges.on_its_clock(lease, expiry, state.clock_offset_s)
+    return lease if told == lease.last_expires_at else replace(lease, last_expires_at=told)
 
 
 def at_ready(state: State, lease: Lease) -> Lease:
-    return replace(lease, ready_at=state.wall)
+    return replace(lease, ready_at=state.wall, billed_from=_now(state, lease))
 
 
 def at_health(state: State, lease: Lease, broken_since: float | None) -> Lease:
     """Its VMI is known not to have worked since then, or with None is not known to be broken."""
-    return lease
+    if lease.period_s is None or (broken_since is None) == (lease.broken_at is None):
+        return lease
+    if broken_since is not None:
+        since = charges.on_its_clock(lease, broken_since, state.clock_offset_s)
+        return replace(lease, broken_at=since)
+    if lease.starting:
+        return replace(lease, broken_at=None)
+    from_us = charges.microseconds(charges.span_start(lease))
+    until_us = charges.microseconds(_stop(state, lease))
+    if until_us > from_us:
+        state.events.append(BilledSpan(lease.region, lease.serial, from_us, until_us))
+    earlier_us = lease.earlier_us + until_us - from_us
+    return replace(lease, broken_at=None, billed_from=_now(state, lease), earlier_us=earlier_us)
 
 
 def at_clock_step(state: State, lease: Lease) -> Lease:
-    """The wall clock has just stepped."""
-    return lease
+    """A lease that was granted while the clock was far ahead comes back with it."""
+    booking_time = state.clock_doubts.booking_time(state.now, state.wall)
+    back_s = (lease.booked_at or lease.granted_at) - booking_time
+    if back_s <= 0 or lease.lead_s is None or lease.earlier_us:
+        return lease
+    times = {name: getattr(lease, name) for name in ("billed_from", "broken_at", "last_expires_at")}
+    moved = {name: time - back_s for name, time in times.items() if time is not None}
+    return replace(lease, booked_at=booking_time, lead_s=lease.lead_s + back_s, **moved)
 
 
 def at_end(state: State, ended: Lease) -> Lease:
-    if ended.period_s is None:
-        return ended
-    down_at, expired = state.nodes[ended.node].down_at, ended.end_reason == "expired"
-    until = charges.billed_until(ended, state.wall, state.clock_offset_s, down_at, expired=expired)
-    return replace(ended, billed_until=until)
+    return replace(ended, billed_until=_stop(state, ended))
 
 
 def sure_amount(state: State, lease: Lease) -> float:
     """What a live lease has run up, as far as that is sure to be billed. Its minimum is not."""
-    if lease.period_s is None:
-        return 0.0 if lease.starting else lease.price
-    node = state.nodes[lease.node]
-    down_at = node.down_at
-    if down_at is None and (timeout_s := node.timeout_s(state.config)) is not None:
+    wall = state.wall
+    if (timeout_s := state.nodes[lease.node].timeout_s(state.config)) is not None:
         # The node may yet be found to have gone down when it was last heard.
-        down_at = state.heard_at.get(lease.node, state.wall - timeout_s)
-    until = charges.billed_until(lease, state.wall, state.clock_offset_s, down_at, expired=True)
-    return charges.amount_until(lease, until)
+        wall = min(state.heard_at.get(lease.node, wall - timeout_s), wall)
+    return charges.amount_by(lease, wall, state.clock_offset_s)
+
+
+def _with_clock_at(state: State, lease: Lease, time: float) -> Lease:
+    if time == state.wall:
+        return replace(lease, lead_s=state.clock_offset_s)
+    return replace(lease, lead_s=state.now - time, booked_at=time)
+
+
+def _now(state: State, lease: Lease) -> float:
+    return charges.on_its_clock(lease, state.wall, state.clock_offset_s)
+
+
+def _stop(state: State, lease: Lease) -> float:
+    # A reload may have lifted the limit that its holder was last told of.
+    may_expire = lease.due_s is not None
+    return charges.span_stop(lease, state.wall, state.clock_offset_s, may_expire=may_expire)

@@ -4,6 +4,7 @@ from msgspec import Struct
 
 from broker.allocator.records import (
     Announcement,
+    BilledSpan,
     Cancellation,
     Change,
     Decline,
@@ -59,6 +60,7 @@ Event = (
     LeaseGranted
     | LeaseChanged
     | LeaseEnded
+    | BilledSpan
     | Decline
     | Cancellation
     | Change

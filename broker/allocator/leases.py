@@ -71,7 +71,7 @@ def renew(state: State, lease: Lease, message: Renew) -> None:
 def tell_expiry(state: State, lease: Lease) -> float | None:
     """The lease's expiry, for its holder. Billing stops at the last one that it was told."""
     expiry = expires_at(state, lease.transport, lease.due_s)
-    if (told := billing.at_expiry_told(lease, expiry)) is not lease:
+    if (told := billing.at_expiry_told(state, lease, expiry)) is not lease:
         state.update_lease(told)
     return expiry
 

@@ -67,11 +67,11 @@ class Lease(Struct, frozen=True, gc=False):
     """The price is a rate for this much time held. With None, it is charged once."""
     minimum_s: float | None = None
     last_expires_at: float | None = None
-    """What its holder was last told. This and the rest are kept only if the price is a rate."""
+    """What its holder was last told, by the lease's clock. It is kept only for a rate."""
     lead_s: float | None = None
-    """`Progress.clock_offset_s` at the grant. It shows whether the wall clock has stepped since."""
+    """How far the region's time is ahead of the lease's own clock, which `charges` explains."""
     billed_until: float | None = None
-    """Set when it ends."""
+    """Set when it ends, by the lease's clock."""
     zone: str | None = None
     service: str | None = None
     avoid: str | None = None
@@ -84,11 +84,29 @@ class Lease(Struct, frozen=True, gc=False):
     at_risk: str | None = None
     end_cause: str | None = None
     end_detail: str | None = None
+    booked_at: float | None = None
+    """Its grant by its own clock, if that differs. The next two are by that clock too."""
+    billed_from: float | None = None
+    """When it became ready, or its VMI last recovered."""
+    broken_at: float | None = None
+    """Since when its VMI has been known not to work. It is kept only for a rate."""
+    earlier_us: int = 0
+    """The time that it was billed for before `billed_from`."""
 
     @property
     def starting(self) -> bool:
         """On an ended lease, it means that the lease never became ready."""
         return self.awaits_ready and self.ready_at is None
+
+
+class BilledSpan(Struct, frozen=True, gc=False):
+    """A time that a lease is billed for, after which its VMI broke and recovered."""
+
+    region: str
+    serial: int
+    """The lease's."""
+    from_us: int
+    until_us: int
 
 
 class Decline(Struct, frozen=True, gc=False):
@@ -227,6 +245,16 @@ class Answer(Struct, frozen=True, gc=False):
     detail: str | None = None
 
 
+class DoubtedStep(Struct, frozen=True, array_like=True):
+    """A recent step of the wall clock, as `ClockDoubts` keeps it."""
+
+    forward_s: float
+    believed_at: float
+    """In the region's time."""
+    closed_until: float
+    """For a step back, the time up to which bills may have been final."""
+
+
 class Progress(Struct, frozen=True):
     """The few values that change with every batch."""
 
@@ -247,6 +275,7 @@ class Progress(Struct, frozen=True):
     """When the plan last changed."""
     setback_s: float = 0.0
     """All the wall clock's steps back, added up. No time in the books is further out of order."""
+    doubted_steps: list[DoubtedStep] = []
 
     @property
     def wall(self) -> float:

@@ -3,11 +3,12 @@
 from msgspec.structs import replace
 
 from broker.allocator.answer_cache import AnswerCache
-from broker.allocator.charges import Accounts
+from broker.allocator.clock_doubts import ClockDoubts
 from broker.allocator.commands import Configure
 from broker.allocator.connections import Connections
 from broker.allocator.events import Event, LeaseChanged, Send
 from broker.allocator.inventory import Inventory
+from broker.allocator.patterns import NamePatterns
 from broker.allocator.plan_inputs import PlanInputs
 from broker.allocator.records import Change, Lease, NodeRecord, Snapshot
 from broker.allocator.timers import Timers
@@ -30,6 +31,9 @@ class State:
         self.now = max(now, progress.now)
         """The region's own time, for order and for timers."""
         self.clock_offset_s, self.setback_s = progress.clock_offset_s, progress.setback_s
+        away_s = 0.0 if progress.first_served is None else self.now - progress.now
+        self.clock_doubts = ClockDoubts(progress.doubted_steps)
+        self.clock_doubts.add_absence(away_s, self.now)
         self.follow_clock(clock_offset_s + (self.now - now))
         self.serial = progress.serial
         self.estimate_kept = self.now, self.serial
@@ -49,7 +53,6 @@ class State:
         """The serials of the changes since the last decision, by node."""
         self.first_served = self.wall if progress.first_served is None else progress.first_served
         self.planned_at = progress.planned_at or self.first_served
-        away_s = 0.0 if progress.first_served is None else self.now - progress.now
         self.timers = {t: Timers(progress.paused_s.get(t, 0.0) + away_s) for t in TRANSPORTS}
         self.answers = AnswerCache()
         for answer in snapshot.declines:
@@ -57,6 +60,7 @@ class State:
         for answer in snapshot.endings:
             self.answers.add_ending(answer)
         self.node_transport = configure.node_transport
+        self._accounts: tuple[tuple[str, str], ...] | None = None
         self.restock(configure, snapshot.leases)
 
     @property
@@ -65,12 +69,15 @@ class State:
         return self.now - self.clock_offset_s
 
     def follow_clock(self, clock_offset_s: float) -> None:
+        self.clock_doubts.add_step(self.clock_offset_s - clock_offset_s, self.now, self.wall)
         self.setback_s += max(clock_offset_s - self.clock_offset_s, 0.0)
         self.clock_offset_s = clock_offset_s
 
     def restock(self, configure: Configure, leases: list[Lease]) -> None:
         config = self.config = configure.config
-        self.accounts = Accounts(config.billing)
+        if (accounts := config.billing.accounts if config.billing else ()) != self._accounts:
+            self._accounts = accounts
+            self.account_patterns = NamePatterns([pattern for pattern, _ in accounts])
         window_start = self.first_served if config.window_start is None else config.window_start
         supplies = {node: record.supply for node, record in self.nodes.items()}
         self.inventory = Inventory(config, configure.plan, window_start, leases, supplies)

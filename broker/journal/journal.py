@@ -1,4 +1,4 @@
-"""The journal as the service uses it: claim a region, commit its batches, prune its declines."""
+"""The journal as the service uses it: claim a region, and commit its batches."""
 
 import asyncio
 import time
@@ -19,25 +19,26 @@ from broker.allocator.records import (
 )
 from broker.journal.answer_reader import AnswerReader, most_answers
 from broker.journal.database import (
-    PAGE_ROWS,
     Database,
     JournalUnavailableError,
     NotOwnerError,
     Write,
 )
+from broker.journal.packing import read_setup
 from broker.journal.schema import (
     ANNOUNCEMENTS,
-    CANCELLATIONS,
-    DECLINES,
     ESTIMATES,
     IS_LIVE,
     LEASES,
+    MINUTES,
     NODES,
     OUTBOX,
+    MinuteRow,
     OutboxRow,
 )
 
 _SETTLE_S = 1.0
+"""Far longer than a commit takes, and short enough not to hold up a stop."""
 _MOST_FOLLOWED = 2 * MAX_ANSWERS
 """Bounds the memory that a replica spends on the regions of others."""
 
@@ -50,6 +51,7 @@ class Claim:
     snapshot: Snapshot
     positions: dict[str, int]
     outbox: list[OutboxRow]
+    minutes: list[MinuteRow]
 
 
 class Journal:
@@ -85,8 +87,15 @@ class Journal:
         outbox = await database.fetch(
             f"SELECT {OUTBOX.columns} FROM fog_outbox WHERE region = ? ORDER BY number", region
         )
+        minutes = await database.fetch(
+            f"SELECT {MINUTES.columns} FROM fog_minutes WHERE region = ? ORDER BY slot", region
+        )
         return Claim(
-            past + 1, snapshot, msgspec.json.decode(positions), [OutboxRow(*row) for row in outbox]
+            past + 1,
+            snapshot,
+            msgspec.json.decode(positions),
+            [OutboxRow(*row) for row in outbox],
+            [MinuteRow(*row) for row in minutes],
         )
 
     async def follow(self, regions: Collection[str]) -> None:
@@ -128,28 +137,13 @@ class Journal:
         if self._writer is not None:
             await asyncio.wait([self._writer], timeout=_SETTLE_S)
 
-    async def prune(self, region: str, before: float, progress: Progress) -> None:
-        """Delete old declines and cancellations, except those that are still remembered."""
-        for table, remembered_from in (
-            (DECLINES, progress.declines_from),
-            (CANCELLATIONS, progress.endings_from),
-        ):
-            oldest = f"SELECT serial FROM {table.name} WHERE region = ? ORDER BY serial"
-            # With `serial IN`, PostgreSQL may read the page again for each row of a new table.
-            statement = (
-                f"DELETE FROM {table.name} WHERE region = ? AND at < ? AND serial < ? AND serial "
-                f"<= (SELECT max(serial) FROM ({oldest} LIMIT {PAGE_ROWS}) AS page)"
-            )
-            while await self.database.execute(statement, region, before, remembered_from, region):
-                pass
-
     async def latest_setup(self, region: str) -> Setup | None:
         rows = await self.database.fetch(
             "SELECT body FROM fog_changes WHERE region = ? AND node IS NULL "
             "ORDER BY serial DESC LIMIT 1",
             region,
         )
-        return msgspec.json.decode(rows[0][0], type=Setup) if rows else None
+        return read_setup(rows[0][0]) if rows else None
 
     async def live_lease_counts(self) -> dict[str, int]:
         rows = await self.database.fetch(

@@ -1,12 +1,12 @@
 """The journal's tables. The statements are in the SQL that SQLite and PostgreSQL share."""
 
 from dataclasses import dataclass
-from itertools import starmap
 
 from msgspec import Struct
 
 from broker.allocator.records import (
     Announcement,
+    BilledSpan,
     Cancellation,
     Change,
     Decline,
@@ -63,6 +63,10 @@ _ADDED_IN_FORMAT_3 = {
         "at_risk": "TEXT",
         "end_cause": "TEXT",
         "end_detail": "TEXT",
+        "booked_at": "DOUBLE PRECISION",
+        "billed_from": "DOUBLE PRECISION",
+        "broken_at": "DOUBLE PRECISION",
+        "earlier_us": "BIGINT NOT NULL DEFAULT 0",
     },
     "fog_declines": _ASKED,
     "fog_nodes": {
@@ -81,6 +85,14 @@ def _add_columns(in_format: int) -> tuple[str, ...]:
         for table, columns in _ADDED_COLUMNS[in_format].items()
         for column, kind in columns.items()
     )
+
+
+def _broken_at(qualifier: str) -> str:
+    """In format 2, only its node's row showed that a live lease's billing had stopped."""
+    return f"""CASE WHEN end_serial IS NULL AND period_s IS NOT NULL THEN (
+        SELECT down_at FROM {qualifier}fog_nodes AS its
+        WHERE its.region = fog_leases.region AND its.node = fog_leases.node
+    ) END"""
 
 
 MIGRATIONS: tuple[tuple[str, ...], ...] = (
@@ -161,7 +173,31 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
         "CREATE INDEX fog_long_leases ON fog_leases (region, (end_serial - serial), end_serial) "
         f"WHERE end_serial - serial > {LONG_LEASE_SERIALS}",
     ),
-    _add_columns(3),
+    (
+        *_add_columns(3),
+        f"""UPDATE fog_leases SET broken_at = {_broken_at("")} WHERE (region, serial) IN (
+            SELECT region, serial FROM fog_leases
+            WHERE end_serial IS NULL AND region IN (SELECT region FROM fog_regions)
+        )""",
+        """CREATE TABLE fog_spans (
+            region TEXT NOT NULL,
+            serial BIGINT NOT NULL,
+            from_us BIGINT NOT NULL,
+            until_us BIGINT NOT NULL,
+            PRIMARY KEY (region, serial, from_us)
+        ) /* WITHOUT ROWID */""",
+        """CREATE TABLE fog_minutes (
+            region TEXT NOT NULL,
+            slot BIGINT NOT NULL,
+            body TEXT NOT NULL,
+            PRIMARY KEY (region, slot)
+        )""",
+        """CREATE TABLE fog_upkeep (
+            region TEXT PRIMARY KEY,
+            packed_to BIGINT NOT NULL DEFAULT 0,
+            swept_to BIGINT NOT NULL DEFAULT 0
+        )""",
+    ),
 )
 """Entry n takes a journal from format n to format n + 1, in one transaction. A released entry
 never changes. SQLite alone reads what is in a comment."""
@@ -188,6 +224,15 @@ class OutboxRow(Struct, frozen=True):
     number: int
     letters: str
     """A line for each: its channel, its name and its JSON, with tabs between."""
+
+
+class MinuteRow(Struct, frozen=True):
+    """One minute of the status page's last hour."""
+
+    region: str
+    slot: int
+    """The minute of the hour, so that each row replaces the one of an hour before."""
+    body: str
 
 
 class Deletion(Struct, frozen=True):
@@ -228,22 +273,29 @@ LEASES = Table(
         *("task", "due_s", "degraded", "last_expires_at"),
         *("ended_at", "end_reason", "end_serial", "billed_until"),
         *("moved_to", "ready_at", "at_risk", "end_cause", "end_detail"),
+        *("lead_s", "booked_at", "billed_from", "broken_at", "earlier_us"),
     ),
 )
+SPANS = Table("fog_spans", BilledSpan, ("region", "serial", "from_us"))
 DECLINES = Table("fog_declines", Decline)
 CANCELLATIONS = Table("fog_cancellations", Cancellation)
 CHANGES = Table("fog_changes", Change, changing=("at", "body"))
 NODES = Table("fog_nodes", NodeRecord, ("region", "node"), NodeRecord.__struct_fields__[2:])
 ANNOUNCEMENTS = Table("fog_announcements", Announcement, ("region", "node"), ("body",))
 ESTIMATES = Table("fog_estimates", Estimate, ("region",), ("body",))
+MINUTES = Table("fog_minutes", MinuteRow, ("region", "slot"), ("body",))
 OUTBOX = Table("fog_outbox", OutboxRow, ("region", "transport", "number"))
 DELETIONS = Table("fog_deletions", Deletion, ("region",))
 
 IS_LIVE = "serial IN (SELECT serial FROM fog_leases WHERE region = ? AND end_serial IS NULL)"
 """Asked plainly, SQLite would read all of the region's leases in place of the index."""
 
-RECORD_TABLES = (LEASES, DECLINES, CANCELLATIONS, CHANGES, NODES, ANNOUNCEMENTS, ESTIMATES, OUTBOX)
+RECORD_TABLES = (
+    *(LEASES, SPANS, DECLINES, CANCELLATIONS, CHANGES),
+    *(NODES, ANNOUNCEMENTS, ESTIMATES, MINUTES, OUTBOX),
+)
 NODE_TABLES = (NODES, ANNOUNCEMENTS)
+_ADDED_TABLES = {ANNOUNCEMENTS: 2, ESTIMATES: 2, DELETIONS: 2, SPANS: 3, MINUTES: 3}
 
 
 def pending_migrations(found: int, where: str) -> list[str]:
@@ -276,14 +328,17 @@ def in_format(
     lacking: dict[str, dict[str, str]] = {}
     for later in range(found + 1, current_format() + 1):
         for table, added in _ADDED_COLUMNS.get(later, {}).items():
-            lacking.setdefault(table, {}).update(added)
+            lacking.setdefault(table, {}).update({c: _default(c, d) for c, d in added.items()})
+    if found == 2:
+        lacking["fog_leases"]["broken_at"] = f"{_broken_at(qualifier)} AS broken_at"
     queries = {
-        table: f"SELECT *, {', '.join(starmap(_default, columns.items()))} FROM {qualifier}{table}"
+        table: f"SELECT *, {', '.join(columns.values())} FROM {qualifier}{table}"
         for table, columns in lacking.items()
     }
-    for new in (ANNOUNCEMENTS, ESTIMATES, DELETIONS) if found < 2 else ():
-        columns = ", ".join(_default(column, "TEXT") for column in new.record.__struct_fields__)
-        queries[new.name] = f"SELECT {columns} WHERE FALSE"
+    for new, since in _ADDED_TABLES.items():
+        if found < since:
+            blanks = ", ".join(_default(column, "TEXT") for column in new.record.__struct_fields__)
+            queries[new.name] = f"SELECT {blanks} WHERE FALSE"
     hidden = [f"{name} AS {hint} ({q})" for name, q in queries.items() if name in statement]
     if not hidden:
         return statement

@@ -116,7 +116,7 @@ class Pipeline:
             plan_inputs=plan_inputs,
             clock_offset_s=self._clock.clock_offset_s,
         )
-        totals.revenue.take_over(claim.snapshot.leases, claim.snapshot.progress.wall)
+        totals.revenue.take_over(claim.snapshot.leases, claim.snapshot.progress)
         self.replanner = Replanner(
             shared.planner,
             self.allocator.state,

@@ -2,15 +2,16 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 from broker.allocator.events import Event
 from broker.allocator.records import Progress
 from broker.config.model import RegionConfig
+from broker.journal import retention
 from broker.journal.batch import Batch, unpack
 from broker.journal.database import JournalUnavailableError
 from broker.journal.journal import Claim, Journal
-from broker.journal.retention import delete_old_leases, delete_unused_nodes
+from broker.journal.schema import MinuteRow
 from broker.pipeline.outbox import Outbox
 from fogwire.protocol.topics import Transport
 
@@ -18,8 +19,11 @@ _BUSY_EVERY_S = 1.0
 """While there are leases or timers, the time is recorded this often, so that a successor knows
 when they stopped, and a bill how far they were held."""
 _IDLE_EVERY_S = 5.0
+"""A bill becomes final this soon after its period, for one small commit."""
 _RETRY_S = 0.25
+"""Little beside the time that a database takes to come back, and no load on one that is ill."""
 _PRUNE_EVERY_S = 30.0
+"""Often enough that each round has little to do."""
 
 
 class Recorder:
@@ -48,14 +52,18 @@ class Recorder:
             age_s >= _BUSY_EVERY_S and (busy or bool(self._newly_confirmed()))
         )
 
-    async def commit(self, events: list[Event], progress: Progress) -> None:
+    async def commit(
+        self, events: list[Event], progress: Progress, minutes: Sequence[MinuteRow] = ()
+    ) -> None:
         """Record a batch, however long that takes, and only then post its messages."""
         batch = Batch(self._number + 1, events)
         # A lease may date from when another transport was served. Its holder cannot be told.
-        for transport in batch.letters.keys() - self._outboxes.keys():
-            del batch.letters[transport]
+        for transport in batch.messages.keys() - self._outboxes.keys():
+            del batch.messages[transport]
         confirmed = self._newly_confirmed()
-        write = batch.as_write(self._region, self.epoch, progress, self.positions, confirmed)
+        write = batch.as_write(
+            self._region, self.epoch, progress, self.positions, confirmed, minutes
+        )
         while True:
             try:
                 await self._journal.commit(write)
@@ -66,8 +74,8 @@ class Recorder:
         self.working = True
         self._number, self._recorded = batch.number, progress
         self._emptied.update(confirmed)
-        for transport, letters in batch.letters.items():
-            self._outboxes[transport].post(batch.number, letters)
+        for transport, messages in batch.messages.items():
+            self._outboxes[transport].post(batch.number, messages)
 
     async def confirm_ownership(self) -> None:
         """Raise `NotOwnerError` if another replica has taken the region."""
@@ -78,15 +86,19 @@ class Recorder:
 
     async def keep_pruning(self, config: Callable[[], RegionConfig]) -> None:
         while True:
-            progress, region = self._recorded, self._region
-            before = progress.wall - config().keep_declines_s
             with contextlib.suppress(JournalUnavailableError):
-                await self._journal.prune(region, before, progress)
-                if config().open_fleet:
-                    await delete_unused_nodes(self._journal.database, region)
-                if (keep_s := config().keep_leases_s) is not None:
-                    await delete_old_leases(self._journal.database, region, keep_s, progress)
+                await self._prune(config(), self._recorded)
             await asyncio.sleep(_PRUNE_EVERY_S)
+
+    async def _prune(self, config: RegionConfig, progress: Progress) -> None:
+        database, region = self._journal.database, self._region
+        await retention.delete_old_declines(database, region, config.keep_declines_s, progress)
+        if config.keep_leases_s is not None:
+            await retention.delete_old_leases(database, region, config.keep_leases_s, progress)
+        await retention.delete_unused_changes(database, region, progress)
+        if config.open_fleet:
+            await retention.delete_unused_nodes(database, region)
+        await retention.pack_old_plans(database, region)
 
     def _newly_confirmed(self) -> dict[Transport, int]:
         return {

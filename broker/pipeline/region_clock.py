@@ -1,7 +1,16 @@
-"""A region's own time, which runs steadily whatever the wall clock does.
+"""A region's two clocks.
 
-It orders events and runs timers. Times on the wire and in the books are the wall clock's: the
-region's time less `clock_offset_s`.
+The wall clock can step: NTP corrects it, a box boots with no battery, someone mistypes a date. A
+timer on it would then fire early or never. So a region has its own time, which runs with the
+monotonic clock and never steps. It orders events, runs timers and measures what is billed.
+
+People and gateways have only the wall clock, so times on the wire and in the ledger are the
+region's time less `clock_offset_s`. When the wall clock steps, only that offset changes, and the
+allocator is told in a `ClockStep`. `clock_doubts` in the allocator has what the books make of it.
+
+Both are recorded with each batch. A successor's monotonic clock means nothing to the journal, so
+it goes on from its own wall clock and the recorded offset. If that is later, the difference was
+an outage, and timers stand still for it. If it is earlier, the wall clock has stepped back.
 """
 
 import time
@@ -10,6 +19,7 @@ from collections.abc import Callable
 from broker.allocator.records import Progress
 
 _LEAST_STEP_S = 0.05
+"""Above the gap between reading the two clocks, and below the 0.128 s at which ntpd steps."""
 
 
 class RegionClock:

@@ -1,8 +1,9 @@
 """What a region has earned in this process, and what its plan expected. Neither ever falls."""
 
 from broker.allocator import charges
+from broker.allocator.billing import sure_amount
 from broker.allocator.inventory import Inventory
-from broker.allocator.records import Lease
+from broker.allocator.records import Lease, Progress
 from broker.allocator.state import State
 
 _SHARE_EVERY_S = 1.0
@@ -14,42 +15,27 @@ class Revenue:
     def __init__(self) -> None:
         self.earned = self.expected = 0.0
         self._counted: dict[str, float] = {}
-        """How much of each live lease with a rate is in `earned`, or in a past owner's."""
+        """How much of each live lease is in `earned`, or in a past owner's."""
         self._share = 1.0
         self._share_of: list[bool] | None = None
         self._share_at = 0.0
 
-    def take_over(self, leases: list[Lease], counted_until: float) -> None:
-        self._counted = {
-            lease.lease_id: max(charges.amount_until(lease, counted_until), 0.0)
-            for lease in leases
-            if lease.period_s is not None
-        }
+    def take_over(self, leases: list[Lease], recorded: Progress) -> None:
+        then = recorded.wall, recorded.clock_offset_s
+        self._counted = {each.lease_id: charges.amount_by(each, *then) for each in leases}
 
     def count_grant(self, lease: Lease) -> None:
-        if lease.period_s is None:
-            self.earned += lease.price
-        else:
-            self._counted[lease.lease_id] = 0.0
+        self._counted[lease.lease_id] = 0.0
 
     def count_end(self, lease: Lease) -> None:
-        if lease.period_s is not None:
-            counted = self._counted.pop(lease.lease_id, 0.0)
-            self.earned += max(charges.final_amount(lease) - counted, 0.0)
+        counted = self._counted.pop(lease.lease_id, 0.0)
+        self.earned += max(charges.final_amount(lease) - counted, 0.0)
 
     def accrue(self, state: State) -> None:
-        """Add the time that live leases have held, as far as it is sure to be billed."""
+        """Add what live leases have run up, as far as it is sure to be billed."""
         for lease_id, counted in self._counted.items():
-            if (lease := state.inventory.leases.get(lease_id)) is None:
-                continue
-            down_at = state.nodes[lease.node].down_at
-            if down_at is None and (timeout_s := state.config.node_timeout_s) is not None:
-                # The node may yet be found to have gone down when it was last heard.
-                down_at = state.heard_at.get(lease.node, state.wall - timeout_s)
-            until = charges.billed_until(
-                lease, state.wall, state.clock_offset_s, down_at, expired=True
-            )
-            if (amount := charges.amount_until(lease, until)) > counted:
+            lease = state.inventory.leases.get(lease_id)
+            if lease is not None and (amount := sure_amount(state, lease)) > counted:
                 self.earned += amount - counted
                 self._counted[lease_id] = amount
 

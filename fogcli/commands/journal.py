@@ -1,6 +1,6 @@
 """The commands that work on a journal: ledger, trace, audit, backup and migrate."""
 
-from datetime import datetime
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,6 +9,7 @@ import typer
 from fogcli.flags.options import DEFAULT_STATE, Json, Region, State
 from fogcli.flags.periods import Since, Until, read_period
 from fogcli.printing.output import note, print_json, print_table, printable
+from fogwire.protocol.price_text import format_amount
 
 if TYPE_CHECKING:
     from broker.journal.history import Period
@@ -32,12 +33,25 @@ def ledger(
     amounts: Annotated[
         bool, typer.Option("--amounts", help="Add the time held, amount, currency and account.")
     ] = False,
+    details: Annotated[
+        bool,
+        typer.Option(
+            "--details", help="Add the zone, the service, when it was ready and why it ended."
+        ),
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Print the leases as CSV, live ones included."""
     import asyncio
 
-    from broker.accounting.ledger import ChargedRow, LedgerRow, Selection, ledger_rows
+    from broker.accounting.ledger import (
+        DETAILS,
+        ChargedRow,
+        LedgerRow,
+        Selection,
+        deleted_leases_text,
+        ledger_rows,
+    )
     from broker.journal.choose_database import database_at
     from broker.journal.history import recorded_regions, utc
     from broker.journal.retention import deletion_in
@@ -56,11 +70,15 @@ def ledger(
     async def run() -> None:
         async with database_at(state, writable=False) as database:
             rows = ledger_rows(database, selection, amounts=amounts)
-            await print_rows(ChargedRow if amounts else LedgerRow, rows, as_json=as_json)
+            kind, hidden = ChargedRow if amounts else LedgerRow, () if details else DETAILS
+            found = await print_rows(kind, rows, as_json=as_json, not_in_csv=hidden)
+            if request_id is not None and not found:
+                asked = printable(shlex.quote(request_id))
+                note(f"No such lease. For a declined request, run: fogbroker why {asked}")
             for name in () if live else await recorded_regions(database, region):
                 deletion = await deletion_in(database, name)
                 if deletion and deletion.until >= selection.period.since:
-                    note(f"{_deleted(name, utc(deletion.until))}.")
+                    note(f"{deleted_leases_text(name, utc(deletion.until))}.")
 
     asyncio.run(run())
 
@@ -71,6 +89,9 @@ def trace(
     region: Region = None,
     since: Since = None,
     until: Until = None,
+    details: Annotated[
+        bool, typer.Option("--details", help="Add the zone, the service and the gateway.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Print the requests that were served, as a trace.
@@ -80,13 +101,14 @@ def trace(
     """
     import asyncio
 
-    from broker.accounting.trace import TraceRow, trace_rows
+    from broker.accounting.trace import DETAILS, TraceRow, trace_rows
     from broker.journal.choose_database import database_at
     from fogcli.printing.rows import print_rows
 
     async def run(period: "Period") -> None:
         async with database_at(state, writable=False) as database:
-            await print_rows(TraceRow, trace_rows(database, region, period), as_json=as_json)
+            rows = trace_rows(database, region, period)
+            await print_rows(TraceRow, rows, as_json=as_json, not_in_csv=() if details else DETAILS)
 
     asyncio.run(run(read_period(since, until)))
 
@@ -100,6 +122,7 @@ def audit(state: State = DEFAULT_STATE, region: Region = None, as_json: Json = F
     import asyncio
 
     from broker.accounting import audit as auditing
+    from broker.accounting.ledger import deleted_leases_text
     from broker.journal.choose_database import database_at
 
     async def run() -> dict[str, auditing.RegionAudit]:
@@ -118,7 +141,7 @@ def audit(state: State = DEFAULT_STATE, region: Region = None, as_json: Json = F
                 f"{r.granted:,}",
                 f"{r.declined:,}",
                 " and ".join(
-                    f"{amount:,.4f} {currency or ''}".rstrip()
+                    _revenue(amount, currency)
                     for currency, amount in ((r.currency, r.revenue), *r.other_revenue.items())
                 ),
                 f"{r.difference_count:,}",
@@ -128,7 +151,8 @@ def audit(state: State = DEFAULT_STATE, region: Region = None, as_json: Json = F
         print_table(("region", "granted", "declined", "revenue", "differences"), rows, left=1)
         for name, found in regions.items():
             if found.deleted_until is not None:
-                print(f"{_deleted(name, found.deleted_until)}. Only what came later is counted.")
+                deleted = deleted_leases_text(name, found.deleted_until)
+                print(f"{deleted}. Only what came later is counted.")
             for d in found.differences:
                 line = f"{name} {d.at:%Y-%m-%dT%H:%M:%SZ} {d.gateway} {d.request_id}"
                 print(printable(f"{line}: recorded {d.recorded}; expected {d.expected}"))
@@ -171,5 +195,6 @@ def migrate(
         print_table(("copied", "rows"), ((k, f"{v:,}") for k, v in counts.items()), left=1)
 
 
-def _deleted(region: str, until: datetime) -> str:
-    return f"keep_leases has deleted leases that {region} had until {until:%Y-%m-%dT%H:%M:%SZ}"
+def _revenue(amount: float, currency: str | None) -> str:
+    """Four decimals, or more for an amount that they would hide."""
+    return f"{format_amount(amount, like=min(amount or 0.1, 0.1))} {currency or ''}".rstrip()

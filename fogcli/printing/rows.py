@@ -3,7 +3,7 @@
 import csv
 import io
 import sys
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Collection, Iterator
 from contextlib import contextmanager
 from decimal import Decimal
 
@@ -14,8 +14,13 @@ from fogcli.printing.output import printable, unless_the_reader_left
 
 
 async def print_rows(
-    kind: type[msgspec.Struct], rows: AsyncIterator[msgspec.Struct], *, as_json: bool
-) -> None:
+    kind: type[msgspec.Struct],
+    rows: AsyncIterator[msgspec.Struct],
+    *,
+    as_json: bool,
+    not_in_csv: Collection[str] = (),
+) -> bool:
+    """Return whether there were any."""
     # Any error in the request comes before the first line of output.
     first = await anext(rows, None)
     with _printing():
@@ -23,7 +28,9 @@ async def print_rows(
             await _print_array(first, rows)
             sys.stdout.write("\n")
         else:
-            await _print_csv(kind, first, rows)
+            columns = [name for name in kind.__struct_fields__ if name not in not_in_csv]
+            await _print_csv(columns, first, rows)
+    return first is not None
 
 
 async def print_object(
@@ -58,13 +65,14 @@ async def _print_array(row: msgspec.Struct | None, rows: AsyncIterator[msgspec.S
 
 
 async def _print_csv(
-    kind: type[msgspec.Struct], row: msgspec.Struct | None, rows: AsyncIterator[msgspec.Struct]
+    columns: list[str], row: msgspec.Struct | None, rows: AsyncIterator[msgspec.Struct]
 ) -> None:
     on_terminal = sys.stdout.isatty()
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(kind.__struct_fields__)
+    writer.writerow(columns)
     while row is not None:
-        writer.writerow(_cell(value, on_terminal) for value in msgspec.to_builtins(row).values())
+        values = msgspec.to_builtins(row)
+        writer.writerow([_cell(values[name], on_terminal) for name in columns])
         row = await anext(rows, None)
 
 

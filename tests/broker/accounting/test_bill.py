@@ -83,20 +83,21 @@ async def test_a_lease_that_spans_the_whole_period_is_found(database):
 
 async def test_leases_are_found_after_the_clock_stepped_back(database):
     plant = await region(database)
-    for clock_offset_s in (DAY, 2 * DAY, 0, 0):
+    for clock_offset_s in (5 * DAY, 11 * DAY, 0, 0):
         for _ in range(5):
             hold(plant, 100)
         plant.handle(ClockStep(clock_offset_s))
+        plant.wait(DAY)
     await plant.commit()
-    days = [await bill_of(database, JAN + n * DAY, JAN + (n + 1) * DAY) for n in (-2, -1, 0)]
-    assert [len(day.listed) for day in days] == [5, 5, 10]
+    days = [await bill_of(database, JAN + n * DAY, JAN + (n + 1) * DAY) for n in range(-9, 4)]
+    assert [len(day.listed) for day in days] == [5, 0, 0, 0, 0, 5, 0, 0, 0, 5, 0, 0, 5]
 
 
 @pytest.mark.parametrize(
     ("settings", "trouble", "held_s"),
     [
         ({"lease_ttl_s": 90.0}, None, 90),
-        ({"node_grace_s": 60.0}, Down(), 80),
+        ({"node_grace_s": 60.0, "billing": replace(HOURLY, minimum_s=90.0)}, Down(), 80),
         ({"node_timeout_s": 45.0, "node_grace_s": 0.0}, Up(), 80),
     ],
     ids=["expiry", "node down", "node silent"],

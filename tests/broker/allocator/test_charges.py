@@ -37,9 +37,14 @@ def test_answers_name_the_currency_and_the_period_only_with_billing():
 
 def test_the_first_pattern_that_matches_gives_the_account():
     patterns = (("acme-lab", "lab"), ("acme-*", "acme"), ("cam[1]", "odd"), ("robot-?", "acme"))
-    accounts = charges.Accounts(replace(HOURLY, accounts=patterns))
+    plant = Harness(**STEADY | {"billing": replace(HOURLY, accounts=patterns)})
     names = ("acme-lab", "acme-1", "ACME-1", "cam[1]", "robot-7", "robot-77")
-    assert [accounts.of(name) for name in names] == ["lab", "acme", None, "odd", "acme", None]
+    for name in names:
+        hold(plant, 1, name)
+    assert [lease.account for lease in ended(plant)] == ["lab", "acme", None, "odd", "acme", None]
+    indexed = plant.allocator.state.account_patterns
+    plant.replan()
+    assert plant.allocator.state.account_patterns is indexed
 
 
 async def test_a_lease_keeps_its_terms_through_a_reload_a_plan_and_a_restart(tmp_path):

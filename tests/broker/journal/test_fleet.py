@@ -1,21 +1,10 @@
 """What a successor knows of an announced fleet."""
 
-import pytest
-
 from broker.accounting.audit import audit
-from broker.journal.choose_database import database_at
 from broker.journal.retention import delete_unused_nodes
 from fogwire.messages import Declined, Down
 from tests.broker.allocator.test_announcements import DEMAND, OPEN, up
 from tests.broker.journal.harness import RecordedHarness
-
-
-@pytest.fixture(params=["sqlite", "postgres"])
-async def database(request, tmp_path):
-    on_disk = request.param == "sqlite"
-    state = str(tmp_path / "j.db") if on_disk else request.getfixturevalue("postgres").url
-    async with database_at(state, writable=True) as opened:
-        yield opened
 
 
 async def claim(database):

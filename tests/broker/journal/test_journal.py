@@ -14,24 +14,12 @@ from broker.journal.batch import unpack
 from broker.journal.choose_database import database_at
 from broker.journal.database import NotOwnerError
 from broker.journal.history import Period
+from broker.journal.retention import delete_old_declines
 from fogwire.messages import Cancelled, Quote, Release, Released, Up
 from tests.broker.allocator.harness import IDLE_MS, REGION, START, URGENT_MS
 from tests.broker.journal.harness import RecordedHarness, trade
 
 SETTINGS = {"lease_ttl_s": 60.0, "cloud_fallback": True}
-
-
-@pytest.fixture(params=["sqlite", "postgresql"])
-def state(request, tmp_path):
-    if request.param == "sqlite":
-        return str(tmp_path / "a journal?#%.db")
-    return request.getfixturevalue("postgres").url
-
-
-@pytest.fixture
-async def database(state):
-    async with database_at(state, writable=True) as opened:
-        yield opened
 
 
 async def ledger(database, region=None, gateway=None, **period):
@@ -74,7 +62,7 @@ async def test_what_was_not_confirmed_is_there_to_publish_again(database):
     recorded.allocate(request_id="tab\tand\nline\u2028")
     await recorded.commit(confirmed={"mqtt": 1})
     [row] = (await RecordedHarness.claim(database)).claimed.outbox
-    assert unpack(row) == recorded.batch.letters["mqtt"]
+    assert unpack(row) == recorded.batch.messages["mqtt"]
 
 
 async def test_a_past_epoch_can_record_nothing(database):
@@ -130,7 +118,9 @@ async def test_pruning_takes_old_declines_and_keeps_the_ledger(database):
     await recorded.commit()
 
     async def prune(before):
-        await recorded.journal.prune("plant", before, recorded.allocator.progress())
+        await delete_old_declines(
+            database, "plant", recorded.now - before, recorded.allocator.progress()
+        )
         return await database.fetch("SELECT request_id FROM fog_declines")
 
     assert len(await prune(START)) == 4503
