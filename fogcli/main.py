@@ -24,6 +24,7 @@ from fogcli.commands import (
     status,
     table,
     watch,
+    why,
 )
 from fogcli.printing.output import escape_what_cannot_be_printed, note, unless_the_reader_left
 from fogwire.errors import LinkError, SettingsError
@@ -49,7 +50,7 @@ app = typer.Typer(
 )
 # In the order in which a new user meets them.
 for module in (
-    *(demo, init, check, table, serve, status, nodes, leases, watch),
+    *(demo, init, check, table, serve, status, nodes, leases, watch, why),
     *(load, simulate, fit, demand, paper, bill, journal),
 ):
     app.add_typer(module.app)
