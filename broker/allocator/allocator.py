@@ -46,7 +46,7 @@ class Allocator:
         plan_inputs = plan_inputs or PlanInputs(configure.config, snapshot)
         self.state = State(configure, plan_inputs, snapshot, now, clock_offset_s)
         self._new_lease_id = new_lease_id
-        self._setup = snapshot.setup
+        self._setup = msgspec.json.encode(snapshot.setup)
         self._follow_clock()
         self._follow_plan(afresh=True)
         self._follow_file()
@@ -154,11 +154,9 @@ class Allocator:
         """Plans can change often, so a node's silence is timed `afresh` only when it must be."""
         state, inventory = self.state, self.state.inventory
         tuning = inventory.plan.tuning if inventory.plan else {}
-        # Through JSON and back, so that it compares equal to one that the journal has held.
         body = msgspec.json.encode(Setup(state.config, tuning, inventory.window_start))
-        setup = msgspec.json.decode(body, type=Setup)
-        if setup != self._setup:
-            self._setup, state.planned_at = setup, state.wall
+        if body != self._setup:
+            self._setup, state.planned_at = body, state.wall
             state.record_change(None, body.decode())
         for lease in list(inventory.leases.values()):
             leases.follow_limits(state, lease)

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from broker.allocator.allowance import Allowance
 from broker.allocator.margin import Margin
 from broker.config.model import Vmi
-from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS, by_service, vmi_from
+from broker.config.vmis import by_service, vmi_with, whole_delay_ms
 from fogwire.messages import DEFAULT_SERVICE, AnnouncedVmi, Delays
 
 _BURST, _REFILL_S = 16, 15.0
@@ -70,8 +70,10 @@ class AnnouncedNode:
             key: Margin(read_ms, recorded.planned_ms.get(key), recorded.noise.get(key, 0.0))
             for key, read_ms in readings_of(recorded.rtt_ms, listed).items()
         }
-        self._to_review = set(self._margins)
-        self._relisted = self._margins.keys() != recorded.planned_ms.keys()
+        self._to_review = set(recorded.planned_ms) & self._margins.keys()
+        self._relisted = (
+            not recorded.planned_ms or self._margins.keys() != recorded.planned_ms.keys()
+        )
         self._plans = Allowance(_BURST, _REFILL_S)
 
     def is_listed_as(self, readings: dict[str, float], listed: dict[str, AnnouncedVmi]) -> bool:
@@ -140,19 +142,17 @@ class AnnouncedNode:
     @cached_property
     def sold(self) -> tuple[dict[str, Vmi], dict[str, float] | None]:
         """Its VMIs as a plan should have them, and its round trips if it has them by zone."""
+        rtt_ms, margins, other_ms = self.recorded.rtt_ms, self._margins, self._other_ms
         zones = None
-        if isinstance(self.recorded.rtt_ms, dict):
-            zones = {zone: self._sold_ms(_key("", zone)) for zone in self.recorded.rtt_ms}
-        vmis = {}
+        if isinstance(rtt_ms, dict):
+            zones = {zone: whole_delay_ms(margins[_key("", zone)].sold_ms) for zone in rtt_ms}
+        slowest_ms, vmis = max(zones.values()) if zones else 0.0, {}
         for name, parts in self.listed.items():
-            own_ms = {
-                each: self._sold_ms(_key(name, each)) for each in by_service(parts.processing_ms)
+            services_ms = {
+                service: whole_delay_ms(margins[_key(name, service)].sold_ms, other_ms)
+                for service in by_service(parts.processing_ms)
             }
-            sold = replace(parts, processing_ms=own_ms, address=None)
-            vmi = vmi_from(self.name, name, zones or 0.0, sold, self._other_ms)
-            # A margin or a new `other_delay_ms` could take it past the limits.
-            vmis[name] = replace(vmi, delay_ms=min(max(vmi.delay_ms, MIN_DELAY_MS), MAX_DELAY_MS))
+            vmis[name] = vmi_with(
+                self.name, name, slowest_ms, services_ms, parts.reserved_for, by_zone=bool(zones)
+            )
         return vmis, zones
-
-    def _sold_ms(self, key: str) -> float:
-        return float(f"{self._margins[key].sold_ms:.12g}")

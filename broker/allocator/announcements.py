@@ -85,6 +85,8 @@ def review_supply(state: State, node: str) -> None:
     withdrawn. One that is faster, or new, waits for the next plan.
     """
     record, fleet, config = state.nodes[node], state.plan_inputs.fleet, state.config
+    if node not in state.inventory.fleet and not (record.withdrawn or record.slowed):
+        return
     (vmis, zones), planned_zones = fleet.sold(node), config.zones.get(node)
     broken = lease_health.broken_vmis(state, record) if record.faults else ()
     rezoned = (zones is None) != (planned_zones is None)
@@ -95,7 +97,7 @@ def review_supply(state: State, node: str) -> None:
             withdrawn.append(name)
         elif vmi is not planned and (over := _slower_services(planned, vmi, bool(zones))):
             slower[name] = over
-    slowed = Slowed(_slower_zones(planned_zones, zones) if zones and planned_zones else {}, slower)
+    slowed = Slowed(_slower_zones(planned_zones, zones), slower)
     changed = replace(
         record,
         withdrawn=msgspec.json.encode(sorted(withdrawn)).decode() if withdrawn else None,
@@ -115,8 +117,12 @@ def _slower_services(planned: Vmi, vmi: Vmi, by_zone: bool) -> dict[str, float |
     return _over(planned.services_ms or {DEFAULT_SERVICE: planned.delay_ms}, now_ms)
 
 
-def _slower_zones(planned: dict[str, float], zones: dict[str, float]) -> dict[str, float | None]:
+def _slower_zones(
+    planned: dict[str, float] | None, zones: dict[str, float] | None
+) -> dict[str, float | None]:
     """With any new zone that a request with no zone must now allow for."""
+    if not (planned and zones) or zones == planned:
+        return {}
     slowest_ms = max(planned.values())
     return {zone: ms for zone, ms in zones.items() if ms > slowest_ms} | _over(planned, zones)
 

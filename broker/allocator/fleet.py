@@ -7,20 +7,15 @@ import msgspec
 
 from broker.allocator.allowance import Allowance
 from broker.allocator.announced_node import AnnouncedNode, Movement, Recorded, readings_of
+from broker.allocator.fleet_limits import FleetTotals, check_listing, check_readings
 from broker.allocator.records import Announcement
-from broker.config.model import MAX_VMIS, RegionConfig, Vmi
+from broker.config.model import RegionConfig, Vmi
 from broker.config.vmis import (
-    MAX_DELAY_MS,
-    MIN_DELAY_MS,
     by_service,
-    check_counts,
-    check_table,
-    check_vmi,
     parts_of,
     whole_delay_ms,
     with_fleet,
 )
-from broker.errors import BadInputError, quoted
 from fogwire.messages import DEFAULT_SERVICE, AnnouncedVmi, Delays
 from fogwire.protocol.topics import check_name
 
@@ -41,6 +36,7 @@ class Fleet:
             if recorded := msgspec.json.decode(announcement.body, type=Recorded | None):
                 listed = self._listed(node, recorded.vmis)
                 self._nodes[node] = AnnouncedNode(node, recorded, listed, written.other_delay_ms)
+                self._totals.count(node, recorded.rtt_ms, listed)
             else:
                 self.dropped.add(node)
 
@@ -49,8 +45,12 @@ class Fleet:
         self.configured: dict[str, dict[str, Vmi]] = {}
         for vmi in written.all_vmis:
             self.configured.setdefault(vmi.node, {})[vmi.name] = vmi
+        self._totals = FleetTotals()
+        for node in self.configured.keys() - self._nodes.keys():
+            self._totals.count(node, self.round_trips_ms(node), self._listed(node, None))
         for node, known in self._nodes.items():
             listed = self._listed(node, known.recorded.vmis)
+            self._totals.count(node, known.recorded.rtt_ms, listed)
             known.relist(readings_of(known.recorded.rtt_ms, listed), listed, written.other_delay_ms)
 
     def __contains__(self, node: str) -> bool:
@@ -134,27 +134,31 @@ class Fleet:
         relisted = not (known and known.is_listed_as(readings, listed))
         relisted |= known is not None and faulty != known.recorded.faulty
         if relisted or rtt_ms == {}:
-            self._check(node, rtt_ms, listed)
-        elif not _plainly_in_bounds(readings, other_ms):
-            self._check_delays(rtt_ms, listed)
+            check_name(node, "node")
+            check_listing(self._written, rtt_ms, listed)
+        check_readings(self._written, rtt_ms, listed, readings)
+        if relisted:
+            self._totals.admit(node, rtt_ms, listed)
         recorded = Recorded(rtt_ms, vmis, {}, faulty=faulty)
         if known is None:
-            known = self._nodes[node] = AnnouncedNode(node, recorded, listed, other_ms)
-        known.recorded, known.listed = recorded, listed
-        if relisted:
-            known.relist(readings, listed, other_ms)
-        known.read(readings, now_s)
+            self._nodes[node] = AnnouncedNode(node, recorded, listed, other_ms)
+        else:
+            known.recorded, known.listed = recorded, listed
+            if relisted:
+                known.relist(readings, listed, other_ms)
+            known.read(readings, now_s)
         self.dropped.discard(node)
 
     def check_again(self, node: str) -> None:
         """Raise if the node's zones or services are more than the configuration now allows."""
         known = self._nodes[node]
-        if any(_names(known.recorded.rtt_ms, known.listed)) and not self._written.demand.learn:
-            self._check_delays(known.recorded.rtt_ms, known.listed)
+        if not self._written.demand.learn:
+            check_listing(self._written, known.recorded.rtt_ms, known.listed)
 
     def drop(self, node: str) -> None:
         del self._nodes[node]
         self.dropped.add(node)
+        self._totals.count(node, self.round_trips_ms(node), self._listed(node, None))
 
     def review(self, node: str, now_s: float) -> tuple[Movement, bool]:
         """Follow the node's readings. Say how its delays moved, and whether to plan now."""
@@ -177,47 +181,3 @@ class Fleet:
             return vmis
         configured, other_ms = self.configured.get(node, {}), self._written.other_delay_ms
         return {name: parts_of(vmi, other_ms) for name, vmi in configured.items()}
-
-    def _check(self, node: str, rtt_ms: Delays, listed: dict[str, AnnouncedVmi]) -> None:
-        check_name(node, "node")
-        self._check_room(node, len(listed))
-        self._check_delays(rtt_ms, listed)
-        zones, services = _names(rtt_ms, listed)
-        if zones or services:
-            for other in (self.configured.keys() | self._nodes.keys()) - {node}:
-                known = self._nodes.get(other)
-                its_vmis = known.listed if known else self._listed(other, None)
-                its_zones, its_services = _names(self.round_trips_ms(other), its_vmis)
-                zones |= its_zones
-                services |= its_services
-            check_counts(zones, services)
-
-    def _check_delays(self, rtt_ms: Delays, listed: dict[str, AnnouncedVmi]) -> None:
-        learns = self._written.demand.learn
-        check_table(rtt_ms, "zone", learns=learns)
-        for name, vmi in listed.items():
-            try:
-                check_table(vmi.processing_ms, "service", learns=learns)
-                check_vmi(name, rtt_ms, vmi, self._written.other_delay_ms)
-            except BadInputError as error:
-                raise BadInputError(f"VMI {quoted(name)}: {error}") from None
-
-    def _check_room(self, node: str, count: int) -> None:
-        sizes = {name: len(vmis) for name, vmis in self.configured.items()}
-        sizes |= {name: len(known.listed) for name, known in self._nodes.items()}
-        before = sizes.pop(node, 0)
-        if count > before and (total := count + sum(sizes.values())) > MAX_VMIS:
-            raise BadInputError(f"the region would have {total:,} VMIs; the limit is {MAX_VMIS:,}")
-
-
-def _names(rtt_ms: Delays, vmis: dict[str, AnnouncedVmi]) -> tuple[set[str], set[str]]:
-    """The zones and the services that a node lists."""
-    tables = [vmi.processing_ms for vmi in vmis.values() if isinstance(vmi.processing_ms, dict)]
-    zones = set(rtt_ms) if isinstance(rtt_ms, dict) else set()
-    return zones, set().union(*tables) - {DEFAULT_SERVICE}
-
-
-def _plainly_in_bounds(readings: dict[str, float], other_ms: float) -> bool:
-    """A quick test, for a heartbeat that has only new delays."""
-    lowest_ms, highest_ms = min(readings.values(), default=0), max(readings.values(), default=0)
-    return lowest_ms + other_ms >= MIN_DELAY_MS and 2 * highest_ms + other_ms <= MAX_DELAY_MS

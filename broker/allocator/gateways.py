@@ -164,11 +164,16 @@ def _repeat(earlier: Lease | Answer, request: Allocate, digest: int) -> Decision
     request_id = request.request_id
     if earlier.deadline_ms is None:
         return Cancelled(request_id=request_id)
+    placed = request.zone or request.service or request.avoid
     for fields, first, second in (
         ("`deadline_ms`", earlier.deadline_ms, request.deadline_ms),
         ("`max_price`", earlier.max_price, request.max_price),
         ("`prefer`", earlier.prefer, request.prefer),
-        ("`task`, `zone`, `service` or `avoid`", earlier.task_digest, digest),
+        (
+            "`task`, `zone`, `service` or `avoid`" if placed else "`task`",
+            earlier.task_digest,
+            digest,
+        ),
     ):
         if first != second:
             cause = f"this request_id was used before with another {fields}"

@@ -7,8 +7,7 @@ It rises at once, and falls only once it is well over what they call for.
 
 import math
 from array import array
-from itertools import pairwise
-from statistics import fmean, median
+from statistics import median
 
 MARGIN = 1.05
 _MOST_OVER = 1.10
@@ -18,15 +17,15 @@ _FEWEST, _MOST = 7, 128
 noise to within about an eighth."""
 _DEVIATIONS = 4.5
 """Of the noise, over the usual reading: about 3 readings in a million are higher."""
-_MOST_OVER_HIGHEST = 1.3
+_DEVIATIONS_OVER_HIGHEST = 3.0
 """Noise need not be normal, so the margin stays near what has really been read."""
-_NOISY_SLACK = 1.35
-"""A noisy delay falls only from this many times what is called for. Noise is only estimated, and
-a percentile of recent samples wanders further than its steps suggest."""
+_SLACK_DEVIATIONS, _LEAST_SLACK = 4.0, 0.3
+"""A noisy delay falls only once its logarithm is this far too high. Noise is only estimated,
+and a percentile of recent samples wanders further than its steps suggest."""
 _SAME_LEVEL_DEVIATIONS = 4.0
 """A reading that is further than this from the latest was taken before a step."""
-_NEWS_DEVIATIONS, _LEAST_NEWS = 5.0, 0.35
-"""The delay's logarithm moves by less than these while it settles, and by more after a step."""
+_STEADY_NEWS, _NOISY_NEWS = 1.4, 2.0
+"""The delay moves by a smaller factor while it settles, and by a larger only after a step."""
 _WILDEST = 0.35
 """Readings that scatter by more are a series of steps, and each is followed as one."""
 _LEAST_STILL_S = 60.0
@@ -78,22 +77,31 @@ class Margin:
         level = [each for each in logs if abs(each) < _SAME_LEVEL_DEVIATIONS * noise] or [0.0]
         highest_ms = self.read_ms * math.exp(max(*level, 0.0))
         usual_ms = self.read_ms * math.exp(median(level))
-        wanted_ms = min(usual_ms * math.exp(_DEVIATIONS * noise), highest_ms * _MOST_OVER_HIGHEST)
-        wanted_ms = max(wanted_ms, highest_ms * MARGIN)
-        slack = _NOISY_SLACK if noise else _MOST_OVER / MARGIN
-        if self.read_ms <= self.sold_ms <= wanted_ms * slack:
-            self._low_ms = self.sold_ms / slack * usual_ms / wanted_ms * math.exp(-noise)
-            return self.sold_ms, False
-        self._low_ms = math.inf
-        return wanted_ms, abs(math.log(wanted_ms / self.sold_ms)) > max(
-            _NEWS_DEVIATIONS * noise, _LEAST_NEWS
+        wanted_ms = min(
+            usual_ms * math.exp(_DEVIATIONS * noise),
+            highest_ms * math.exp(_DEVIATIONS_OVER_HIGHEST * noise),
         )
+        wanted_ms = max(wanted_ms, highest_ms * MARGIN)
+        slack = (
+            math.exp(max(_SLACK_DEVIATIONS * noise, _LEAST_SLACK)) if noise else _MOST_OVER / MARGIN
+        )
+        if self.read_ms <= self.sold_ms <= wanted_ms * slack:
+            # Readings that are within the noise can wait for the review of a full window.
+            falls_at_ms = self.sold_ms / slack * usual_ms / wanted_ms
+            self._low_ms = min(falls_at_ms, usual_ms * math.exp(-_DEVIATIONS_OVER_HIGHEST * noise))
+            return self.sold_ms, False
+        self._low_ms, factor = math.inf, max(wanted_ms / self.sold_ms, self.sold_ms / wanted_ms)
+        return wanted_ms, factor > (_NOISY_NEWS if noise else _STEADY_NEWS)
 
 
 def _noise_of(logs: list[float]) -> float:
     """From second differences, which a steady drift leaves at zero, and a step moves only twice."""
-    bends = [abs(second - first) for first, second in pairwise(b - a for a, b in pairwise(logs))]
+    bends = [abs(a - 2 * b + c) for a, b, c in zip(logs, logs[1:], logs[2:], strict=False)]
     most = 4 * median(bends)
     # For normal noise of deviation 1, their mean is the square root of 12 / π.
-    noise = fmean(min(bend, most) for bend in bends) / math.sqrt(12 / math.pi)
+    noise = (
+        sum([bend if bend < most else most for bend in bends])
+        / len(bends)
+        / math.sqrt(12 / math.pi)
+    )
     return noise if noise <= _WILDEST else 0.0

@@ -9,6 +9,7 @@ from broker.config.model import MAX_VMIS, RegionConfig, Vmi
 from broker.config.vmis import (
     MAX_DELAY_MS,
     check_counts,
+    check_delays,
     check_table,
     check_vmi,
     vmi_from,
@@ -72,7 +73,8 @@ def read_fleet(region: Section, config: RegionConfig) -> RegionConfig:
 
 
 def _vmi(node: str, name: str, rtt_ms: Delays, parts: AnnouncedVmi, other_ms: float) -> Vmi:
-    check_vmi(name, rtt_ms, parts, other_ms)
+    check_vmi(name, parts)
+    check_delays(rtt_ms, parts, other_ms)
     return vmi_from(node, name, rtt_ms, parts, other_ms)
 
 

@@ -1,6 +1,7 @@
 """A checked configuration, in plain units. The journal stores these records as JSON."""
 
 from collections.abc import Hashable, Iterable
+from operator import attrgetter
 from typing import Literal
 
 import msgspec
@@ -11,7 +12,7 @@ from fogwire.messages import DEFAULT_SERVICE
 MAX_VMIS = 10_000
 
 
-class Vmi(Struct, frozen=True, omit_defaults=True):
+class Vmi(Struct, frozen=True, omit_defaults=True, gc=False):
     node: str
     name: str
     delay_ms: float
@@ -149,7 +150,7 @@ class RegionConfig(Struct, frozen=True, kw_only=True):
 
     def plan_key(self) -> Hashable:
         """Regions with the same key can share their tables."""
-        delays_ms = tuple(vmi.delay_ms for vmi in self.vmis)
+        delays_ms = tuple([vmi.delay_ms for vmi in self.vmis])
         rules = (self.policy, self.deadlines, self.eta, self.price_scale, self.window_s)
         bounds = self.billing and (self.billing.floor, self.billing.ceiling)
         site = None
@@ -160,4 +161,4 @@ class RegionConfig(Struct, frozen=True, kw_only=True):
 
 
 def fastest_first(vmis: Iterable[Vmi]) -> tuple[Vmi, ...]:
-    return tuple(sorted(vmis, key=lambda vmi: (vmi.delay_ms, vmi.node, vmi.name)))
+    return tuple(sorted(vmis, key=attrgetter("delay_ms", "node", "name")))

@@ -42,7 +42,7 @@ def with_worths(config: RegionConfig, recorded: dict[str, ServiceWorth]) -> Regi
     delays_ms: dict[str, list[float]] = {}
     nearest_ms = {node: min(zones.values()) for node, zones in config.zones.items()}
     for vmi in config.all_vmis:
-        for name, rest_ms in (vmi.services_ms or {}).items():
+        for name, rest_ms in vmi.services_ms.items() if vmi.services_ms else ():
             delays_ms.setdefault(name, []).append(nearest_ms.get(vmi.node, vmi.rtt_ms) + rest_ms)
     if DEFAULT_SERVICE not in config.services:
         delays_ms.pop(DEFAULT_SERVICE, None)

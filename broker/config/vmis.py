@@ -1,6 +1,7 @@
 """A VMI from its parts, and the limits on a fleet, whether it is configured or announced."""
 
 from collections.abc import Collection, Iterable, Mapping
+from operator import attrgetter
 from typing import Literal
 
 from msgspec.structs import replace
@@ -32,12 +33,28 @@ def by_service(processing_ms: Delays) -> Mapping[str, float]:
 def vmi_from(node: str, name: str, rtt_ms: Delays, parts: AnnouncedVmi, other_ms: float) -> Vmi:
     slowest_ms = max(rtt_ms.values()) if isinstance(rtt_ms, dict) else rtt_ms
     rest_ms = {each: ms + other_ms for each, ms in by_service(parts.processing_ms).items()}
-    delay_ms = whole_delay_ms(slowest_ms, rest_ms.get(DEFAULT_SERVICE, min(rest_ms.values())))
-    alike = not isinstance(rtt_ms, dict) and list(rest_ms) == [DEFAULT_SERVICE]
-    services_ms = None if alike else rest_ms
-    return Vmi(
-        node, name, delay_ms, parts.address or None, slowest_ms, services_ms, parts.reserved_for
+    by_zone = isinstance(rtt_ms, dict)
+    vmi = vmi_with(node, name, slowest_ms, rest_ms, parts.reserved_for, by_zone=by_zone)
+    return replace(vmi, address=parts.address or None)
+
+
+def vmi_with(
+    node: str,
+    name: str,
+    rtt_ms: float,
+    services_ms: dict[str, float],
+    reserved_for: tuple[str, ...],
+    *,
+    by_zone: bool,
+) -> Vmi:
+    default_ms = services_ms.get(DEFAULT_SERVICE)
+    delay_ms = whole_delay_ms(
+        rtt_ms, min(services_ms.values()) if default_ms is None else default_ms
     )
+    # A margin or a new `other_delay_ms` could take an announced one past the limits.
+    delay_ms = min(max(delay_ms, MIN_DELAY_MS), MAX_DELAY_MS)
+    alike = not by_zone and default_ms is not None and len(services_ms) == 1
+    return Vmi(node, name, delay_ms, None, rtt_ms, None if alike else services_ms, reserved_for)
 
 
 def parts_of(vmi: Vmi, other_ms: float) -> AnnouncedVmi:
@@ -54,12 +71,9 @@ def with_fleet(
     region: RegionConfig, vmis: Iterable[Vmi], zones: dict[str, dict[str, float]]
 ) -> RegionConfig:
     ordered = fastest_first(vmis)
-    return replace(
-        region,
-        vmis=tuple(vmi for vmi in ordered if not vmi.reserved_for),
-        reserved=tuple(vmi for vmi in ordered if vmi.reserved_for),
-        zones=zones,
-    )
+    if reserved := tuple(filter(attrgetter("reserved_for"), ordered)):
+        ordered = tuple(vmi for vmi in ordered if not vmi.reserved_for)
+    return replace(region, vmis=ordered, reserved=reserved, zones=zones)
 
 
 def check_table(delays_ms: Delays, what: Literal["zone", "service"], *, learns: bool) -> None:
@@ -73,10 +87,14 @@ def check_table(delays_ms: Delays, what: Literal["zone", "service"], *, learns: 
         )
 
 
-def check_vmi(name: str, rtt_ms: Delays, parts: AnnouncedVmi, other_ms: float) -> None:
-    objection = objection_to_vmi(name, parts.address)
-    if cause := objection or objection_to_reservation(parts.reserved_for):
+def check_vmi(name: str, parts: AnnouncedVmi) -> None:
+    if cause := objection_to_vmi(name, parts.address):
         raise BadInputError(cause)
+    if parts.reserved_for and (cause := objection_to_reservation(parts.reserved_for)):
+        raise BadInputError(cause)
+
+
+def check_delays(rtt_ms: Delays, parts: AnnouncedVmi, other_ms: float) -> None:
     round_trips_ms = rtt_ms.values() if isinstance(rtt_ms, dict) else (rtt_ms,)
     processing_ms = by_service(parts.processing_ms).values()
     for pick in (min, max):

@@ -31,7 +31,7 @@ async def first_plan(
         return None
     if recorded is not None and recorded.config.plan_key() == config.plan_key():
         return await planner.recorded(config, recorded.tuning)
-    return await planner.quick(config, recorded.tuning if recorded else None)
+    return await planner.quick(config, recorded.tuning if recorded else None, serving=False)
 
 
 class Replanner:
@@ -76,6 +76,8 @@ class Replanner:
                         plan = tuned
                         self._hand_over(config, plan)
                 began, wanted = loop.time(), self._plan_inputs.wanted()
+                # In a large fleet each of these steps is long enough to let a batch in between.
+                await asyncio.sleep(0)
                 if wanted == config == self._state.config:
                     self.error = None
                     continue
@@ -86,7 +88,7 @@ class Replanner:
                         search = self._tuned = None
                     if new is None and wanted.vmis:
                         new = await self._planner.quick(wanted, plan.tuning if plan else None)
-                except BadInputError as error:
+                except (BadInputError, RunFailedError) as error:
                     self._fail(error)
                 else:
                     config, plan, self.error = wanted, new, None

@@ -1,54 +1,112 @@
-"""Searching for the best plans without holding up decisions.
+"""Building plans in another process, since a thread would hold the interpreter against the loop.
 
-A thread would share the interpreter with the event loop and slow every answer, so a service that
-is serving searches in another process. Run as a program, this module is that process.
+Run as a program, this module is that process. It answers each job on its input with a result on
+its output, and ends when its input does. Each is a pickle after its length.
 """
 
 import asyncio
 import contextlib
 import os
 import pickle
+import struct
 import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import msgspec
 
 from broker.config.model import RegionConfig
 from broker.errors import BadInputError, RunFailedError
-from broker.planning.plans import build_plan
-from policy.price_plan import PricePlan
+
+_IDLE_S = 60.0
+"""It takes a second to start and about 100 MB to keep, so it stays only while plans keep coming."""
+_LENGTH = struct.Struct("!Q")
+
+_Built = TypeVar("_Built")
 
 
-async def build_apart(regions: list[RegionConfig]) -> list[PricePlan]:
-    process = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-P", "-m", __name__),
-        stdin=asyncio.subprocess.PIPE,
-        stdout=asyncio.subprocess.PIPE,
-        stderr=asyncio.subprocess.PIPE,
-        env={**os.environ, "OMP_NUM_THREADS": "1"},
-    )
-    try:
-        output, errors = await process.communicate(pickle.dumps(regions))
-    finally:
-        with contextlib.suppress(ProcessLookupError):
-            process.kill()
-        await process.wait()
-    if process.returncode:
-        cause = errors.decode(errors="replace").strip().rpartition("\n")[2]
-        raise RunFailedError(f"building the tables failed ({cause or process.returncode})")
-    built: list[PricePlan] | BadInputError = await asyncio.to_thread(pickle.loads, output)
-    if isinstance(built, BadInputError):
-        raise built
-    return built
+class BuildProcess:
+    """It takes one job at a time. A job that is cancelled ends the process."""
+
+    def __init__(self) -> None:
+        self._process: asyncio.subprocess.Process | None = None
+        self._idling: asyncio.Task[None] | None = None
+
+    async def run(self, build: "partial[_Built]") -> _Built:
+        """The first argument of `build` is a region."""
+        if self._idling is not None:
+            idling, self._idling = self._idling, None
+            idling.cancel()
+        region, *rest = build.args
+        # Pickling a large fleet would take ten times as long.
+        job = pickle.dumps((build.func, msgspec.msgpack.encode(region), rest))
+        try:
+            built: _Built | Exception = pickle.loads(await self._exchange(job))
+        except BaseException:
+            await self.close()
+            raise
+        self._idling = asyncio.create_task(self._close_when_idle())
+        if isinstance(built, Exception):
+            raise built
+        return built
+
+    async def close(self) -> None:
+        process, self._process = self._process, None
+        if process is not None:
+            with contextlib.suppress(ProcessLookupError):
+                process.kill()
+            await process.communicate()
+
+    async def _close_when_idle(self) -> None:
+        try:
+            await asyncio.sleep(_IDLE_S)
+        finally:
+            # Cancelled by anything but a new job, the loop is ending.
+            if self._idling is asyncio.current_task():
+                await self.close()
+
+    async def _exchange(self, job: bytes) -> bytes:
+        if self._process is None or self._process.returncode is not None:
+            self._process = await asyncio.create_subprocess_exec(
+                *(sys.executable, "-P", "-m", __name__),
+                stdin=asyncio.subprocess.PIPE,
+                stdout=asyncio.subprocess.PIPE,
+                env={**os.environ, "OMP_NUM_THREADS": "1"},
+                start_new_session=True,
+            )
+        process = self._process
+        assert process.stdin is not None
+        assert process.stdout is not None
+        try:
+            process.stdin.write(_LENGTH.pack(len(job)) + job)
+            (length,) = _LENGTH.unpack(await process.stdout.readexactly(_LENGTH.size))
+            return await process.stdout.readexactly(length)
+        except (asyncio.IncompleteReadError, OSError, RuntimeError):
+            status = await process.wait()
+            raise RunFailedError(
+                f"the process that builds plans ended with status {status}"
+            ) from None
 
 
-def _build_for_parent() -> None:
+def _serve_parent() -> None:
     if hasattr(os, "nice"):
         os.nice(5)
-    built: list[PricePlan] | BadInputError
-    try:
-        built = [build_plan(region) for region in pickle.load(sys.stdin.buffer)]
-    except BadInputError as error:
-        built = error
-    pickle.dump(built, sys.stdout.buffer)
+    jobs, results = sys.stdin.buffer, sys.stdout.buffer
+    while header := jobs.read(_LENGTH.size):
+        build: Callable[..., Any]
+        build, region, rest = pickle.loads(jobs.read(*_LENGTH.unpack(header)))
+        try:
+            built = build(msgspec.msgpack.decode(region, type=RegionConfig), *rest)
+        except BadInputError as error:
+            built = error
+        except Exception as error:
+            built = RunFailedError(f"building the tables failed ({error!r})")
+        result = pickle.dumps(built)
+        results.write(_LENGTH.pack(len(result)) + result)
+        results.flush()
 
 
 if __name__ == "__main__":
-    _build_for_parent()
+    with contextlib.suppress(BrokenPipeError):
+        _serve_parent()

@@ -9,11 +9,14 @@ from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 from broker.config.model import RegionConfig
-from broker.planning.build_process import build_apart
+from broker.planning.build_process import BuildProcess
 from broker.planning.plans import adjust_plan, build_plan, build_quick_plan
 from policy.price_plan import PricePlan
 
 Tuning = Mapping[str, Any]
+
+_LARGEST_ON_A_THREAD = 200
+"""VMIs. A short build for so few is over before another process could have started."""
 
 _Built = TypeVar("_Built")
 
@@ -23,6 +26,7 @@ class Planner:
 
     def __init__(self) -> None:
         self._plans: WeakValueDictionary[Hashable, PricePlan] = WeakValueDictionary()
+        self._builder = BuildProcess()
         self._building = asyncio.Lock()
         self._tuning = asyncio.Lock()
         self._being_tuned: dict[Hashable, asyncio.Event] = {}
@@ -30,14 +34,17 @@ class Planner:
     def known(self, config: RegionConfig) -> PricePlan | None:
         return self._plans.get(config.plan_key())
 
-    async def quick(self, config: RegionConfig, like: Tuning | None = None) -> PricePlan:
+    async def quick(
+        self, config: RegionConfig, like: Tuning | None = None, *, serving: bool = True
+    ) -> PricePlan:
         """Any plan for this market, soon. `like` is the tuning of the region's last."""
         if self.known(config) is None and (tuned := self._being_tuned.get(config.plan_key())):
             await tuned.wait()
         if plan := self.known(config):
             return plan
         async with self._building:
-            plan = self.known(config) or await self._build(partial(build_quick_plan, config, like))
+            build = self._build_beside if serving else self._build
+            plan = self.known(config) or await build(partial(build_quick_plan, config, like))
             return self._plans.setdefault(config.plan_key(), plan)
 
     async def adjusted(self, config: RegionConfig, plan: PricePlan | None) -> PricePlan | None:
@@ -45,7 +52,7 @@ class Planner:
         if plan is None or not (config.open_fleet and config.vmis):
             return None
         async with self._building:
-            return await self._build(partial(adjust_plan, config, plan))
+            return await self._build_beside(partial(adjust_plan, config, plan))
 
     async def recorded(self, config: RegionConfig, tuning: Tuning) -> PricePlan:
         """The plan that had this tuning, unless that was a quick one and a better is at hand."""
@@ -80,7 +87,17 @@ class Planner:
         return [best[config.plan_key()] for config in configs]
 
     async def _search(self, configs: list[RegionConfig]) -> list[PricePlan]:
-        return await build_apart(configs)
+        searcher = BuildProcess()
+        try:
+            return [await searcher.run(partial(build_plan, config)) for config in configs]
+        finally:
+            await searcher.close()
+
+    async def _build_beside(self, build: "partial[_Built]") -> _Built:
+        """While regions are being answered."""
+        if len(build.args[0].vmis) > _LARGEST_ON_A_THREAD:
+            return await self._builder.run(build)
+        return await self._build(build)
 
     async def _build(self, build: Callable[[], _Built]) -> _Built:
         """In a thread that, unlike an executor's, does not hold up the process's exit."""

@@ -71,7 +71,7 @@ class Configuration:
         new = {region.plan_key(): region for region in fixed if planner.known(region) is None}
         if 0 < len(new) <= _MOST_TUNED_FIRST:
             self._plans += await planner.tuned(list(new.values()), serving=serving)
-        self._plans = [await planner.quick(region) for region in fixed]
+        self._plans = [await planner.quick(region, serving=serving) for region in fixed]
 
     def ask_to_reload(self) -> None:
         self._asked.set()

@@ -117,7 +117,8 @@ def test_the_margin_follows_the_noise_and_then_seldom_moves(noise, window):
     before, harness.events = changes(harness), []
     delays_ms = noisy_fleet(harness, noise, window, 900, draw)
     assert changes(harness) - before <= 5
-    assert len(harness.recorded(Announcement)) <= 10
+    # Each move of a margin may be a row: this is one a second for 300 VMIs, or 15 MB a day.
+    assert len(harness.recorded(Announcement)) <= 30
     assert max(delays_ms) < 1.06 * math.exp(7.5 * noise)
 
 
