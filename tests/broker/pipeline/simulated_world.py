@@ -36,6 +36,12 @@ class VirtualLoop(asyncio.SelectorEventLoop):
     def time(self):
         return self._now
 
+    def run_in_executor(self, executor, function, *arguments):
+        """On the loop, since a thread's time is not the seed's."""
+        done = self.create_future()
+        done.set_result(function(*arguments))
+        return done
+
 
 class CrashError(Exception):
     pass

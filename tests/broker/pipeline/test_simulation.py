@@ -1,4 +1,4 @@
-"""The service in virtual time, under crashes, repeats, clock jumps and a changing fleet.
+"""The service in virtual time, under crashes, repeats, clock jumps and a fleet that half works.
 
 `make soak` runs many more seeds, and SIMULATION_SEEDS says how many.
 A failure names its seed, and that seed fails the same way again.
@@ -32,6 +32,7 @@ from broker.pipeline.region_clock import RegionClock
 from broker.pipeline.totals import Totals
 from fogwire.protocol.topics import TRANSPORTS, Address
 from tests.broker.allocator.harness import REGION
+from tests.broker.pipeline.simulated_health import Witness
 from tests.broker.pipeline.simulated_world import (
     CrashError,
     FlakyDatabase,
@@ -51,7 +52,8 @@ OPEN_FLEET = {
     **{"open_fleet": True, "node_forget_s": 8.0, "policy": "steady", "window_s": None},
     **{"deadlines": "hard", "demand": DemandConfig(**CLASSES), "cloud_fallback": True},
 }
-LEARNING_AND_BILLING = {"demand": DemandConfig(learn=True), "billing": Billing("EUR", 60.0, 1.0)}
+BILLING = Billing("EUR", 60.0, 0.5, floor=0.1)
+ZONES = {"hall-a": 0.0, "hall-b": 0.05}
 QUIET = structlog.wrap_logger(structlog.testing.ReturnLogger())
 
 
@@ -66,9 +68,11 @@ class Simulation:
         self.settings = {"lease_ttl_s": TTL_S, "node_grace_s": 2.0}
         self.settings["policy"] = self.random.choice(["window", "steady"])
         if seed % 2:
-            self.settings |= OPEN_FLEET
-        if seed % 200 == 7:
-            self.settings |= LEARNING_AND_BILLING
+            self.settings |= OPEN_FLEET | {"billing": BILLING}
+        self.has_zones = seed % 200 == 11
+        if seed % 200 in (7, 11):
+            self.settings["demand"] = DemandConfig(learn=True)
+        self.witness = Witness(self.world)
         self.forgotten_before = defaultdict(int)
         self.too_slow = set()
         """The leases that were granted on a VMI whose last delay read was over the deadline."""
@@ -147,9 +151,11 @@ class Simulation:
     def watch(self, allocator):
         """Check each grant against the wall clock, and against what its node last announced."""
         handle, delays_ms = allocator.handle, self.surely_read()
+        see = self.witness.watcher()
 
         def watched(command, now):
             events = handle(command, now)
+            see(command, now, events)
             if type(command) is FromNode and getattr(command.message, "vmis", None):
                 vmis = command.message.vmis
                 delays_ms[command.node] = {name: vmi.processing_ms for name, vmi in vmis.items()}
@@ -186,12 +192,19 @@ class Simulation:
 
     def change_the_fleet(self):
         world, node = self.world, self.random.choice(["near", "new"])
-        if world.strikes("announcement", 0.06):
+        if world.strikes("announcement", 0.15):
             delays_ms = self.random.choice([(0.2, 0.4), (0.2, 0.4), (0.205, 0.39), (0.2,)])
             if world.strikes("slowdown", 0.3):
                 delays_ms = (0.6, 0.4)
             vmis = {name: {"processing_ms": ms} for name, ms in zip("ab", delays_ms, strict=False)}
-            self.send("mqtt", "status", node, type="up", rtt_ms=0, vmis=vmis, connection="now")
+            said = {"vmis": vmis, "connection": "now", "reports_ready": node == "near"}
+            if len(vmis) == 2 and world.strikes("fault", 0.3):
+                broken = self.random.choice("ab")
+                said["faults"] = {broken: f"{vmis.pop(broken)} timed out"}
+            if world.strikes("silence", 0.1):
+                said["heartbeat_s"] = 1.0
+            rtt_ms = ZONES if self.has_zones and node == "near" else 0
+            self.send("mqtt", "status", node, type="up", rtt_ms=rtt_ms, **said)
         if world.strikes("cordon", 0.04):
             self.send(
                 "mqtt", "status", node, type=self.random.choice(["cordon", *["uncordon"] * 3])
@@ -205,6 +218,7 @@ class Simulation:
             self.change_the_fleet()
         if world.strikes("clock jump", 0.02):
             world.wall_offset += self.random.choice([-3600, -5, 5, 3600])
+            self.witness.clock_jumps.append(world.loop.time())
         if world.strikes("node news", 0.1):
             status = self.random.choice(["up", "up", "up", "draining", "down", "sync"])
             self.send("mqtt", "status", node, type=status)
@@ -223,6 +237,8 @@ class Simulation:
         key = self.random.choice(TRANSPORTS), f"g{self.random.randrange(3)}", request_id
         send = partial(self.send, key[0], "requests", key[1])
         allocate = partial(send, request_id=request_id, deadline_ms=self.random.uniform(0.1, 0.7))
+        if self.has_zones:
+            allocate = partial(allocate, zone=self.random.choice(list(ZONES)))
         habit = self.random.choice(["careful", "careful", "asks once", "gives up", "walks away"])
         self.asked.add(key)
         allocate()
@@ -240,6 +256,14 @@ class Simulation:
             await asyncio.sleep(1)
             allocate()
 
+    def be_a_worker(self, node, lease_id):
+        say = partial(self.send, "mqtt", "status", node, lease_id=lease_id)
+        if not self.world.strikes("a worker that never starts", 0.2):
+            self.world.loop.call_later(self.random.uniform(0, 1.5), partial(say, type="ready"))
+        if self.world.strikes("a worker that fails", 0.15):
+            fail = partial(say, type="release", cause="failed")
+            self.world.loop.call_later(self.random.uniform(0, 3), fail)
+
     def hear(self, transport, address, payload):
         message = json.loads(payload)
         if message.get("reason") == "overloaded":
@@ -249,6 +273,10 @@ class Simulation:
         if address.channel == "nodes":
             if self.orders[address.name].setdefault(message["seq"], message) != message:
                 self.faults.append(f"two messages share a seq: {message}")
+            if message["type"] == "assign":
+                self.be_a_worker(address.name, message["lease_id"])
+            elif message["type"] == "revoke":
+                self.witness.ended_at.setdefault(message["lease_id"], self.world.loop.time())
         elif address.channel == "decisions" and "request_id" in message:
             self.answers[transport, address.name, message["request_id"]].append(message)
         recorded = {
@@ -278,6 +306,7 @@ def check_gateways(simulation, ledger):
         answers = simulation.answers[key]
         assert answers or key in simulation.shed, f"{key} was never answered"
         decisions = [a for a in answers if a["type"] in ("granted", "declined")]
+        decisions = [decision | {"starting": None} for decision in decisions]
         assert all(decision == decisions[0] for decision in decisions), answers
         if decisions and decisions[0]["type"] == "granted":
             told[key] = decisions[0]["lease_id"]
@@ -326,6 +355,7 @@ def check_seed(seed, path):
     assert simulation.faults == []
     for check in (check_gateways, check_leases, check_nodes):
         check(simulation, ledger)
+    simulation.witness.check_charges(ledger)
     assert asyncio.run(audit(path)).differences == []
 
 
@@ -352,10 +382,14 @@ def test_a_seed_repeats_itself_and_every_fault_strikes(tmp_path):
     runs = [simulate(seed, tmp_path / f"{n}.db") for n, seed in enumerate([1, 1, 0, 2, 3, 5, 9])]
     assert runs[0][1] == runs[1][1] != runs[2][1]
     assert sum(len(ledger) for _, ledger in runs) > 100
+    for simulation, ledger in runs:
+        simulation.witness.check_charges(ledger)
     struck = set().union(*(simulation.world.seen for simulation, _ in runs))
     crashes = ["before commit", "after commit", "before a publication", "before an acknowledgement"]
     assert struck >= {f"crash {point}" for point in crashes} | {
         "late redelivery",
         *("a second owner", "clock jump", "slowdown", "cordon", "last will", "forgotten node"),
+        *("fault", "silence", "a worker that fails", "a lease was never ready"),
+        "a lease outlived a fault",
         *("an open transaction", "no right to write", "a message too large", "shed"),
     }
