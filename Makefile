@@ -9,7 +9,7 @@ PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -n logical --maxprocesses 4 --dist load
 COMPILE = $(BIN)/uv pip compile --quiet --universal --generate-hashes --python-version 3.11 \
 	--custom-compile-command "make lock" $(ARGS)
 
-.PHONY: help install dev demo quick test soak lint bench lock
+.PHONY: help install dev demo quick test soak cluster lint bench lock
 
 help:
 	@echo "make demo     install into $(VENV), and run a live fleet for about 20 seconds"
@@ -17,6 +17,7 @@ help:
 	@echo "make quick    run the tests that need no outside server, in about a minute"
 	@echo "make test     run the tests; one that lacks its server says what to install"
 	@echo "make soak     run the long tests: kills, slow servers, the simulation and fuzzing"
+	@echo "make cluster  run the Kubernetes guide on a real node, under QEMU or on a cluster you name"
 	@echo "make lint     check style, types and the direction of imports"
 	@echo "make bench    run the benchmarks"
 	@echo "make lock     bring requirements/ up to date with pyproject.toml"
@@ -29,7 +30,7 @@ demo: install
 	@$(BIN)/fogbroker demo $(if $(filter live paper factory,$(ARGS)),,live) $(ARGS)
 
 quick: dev
-	$(PYTEST) -m "not server and not slow" --ignore tests/deploy $(ARGS)
+	$(PYTEST) -m "not server and not slow" --ignore tests/deploy --ignore tests/cluster $(ARGS)
 
 test: dev
 	$(PYTEST) $(ARGS)
@@ -37,6 +38,10 @@ test: dev
 # One test at a time: several start Java servers, and some check how soon a fault is noticed.
 soak: dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest --soak -m soak -ra $(ARGS)
+
+# Each step builds on the one before it, so the first failure ends the run.
+cluster: dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest tests/cluster --with-pods --exitfirst --verbose -ra $(ARGS)
 
 lint: dev
 	$(BIN)/ruff check

@@ -70,8 +70,8 @@ maintenance: false
 mosquitto:
   enabled: true
   image: eclipse-mosquitto:2.0.22
-  # Empty: a password is generated, and kept across upgrades. Tools that only run `helm template`,
-  # such as Argo CD, cannot keep it, and need a Secret named here.
+  # Empty: a password is generated, and outlives upgrades and `helm uninstall`. Tools that only run
+  # `helm template`, such as Argo CD, cannot keep it, and need a Secret named here.
   passwordSecret: { name: "", key: password }
   # Further users, under an access list. Each key is ROLE.NAME, and its value is the password. The
   # roles are gateway, node, nodes (any node), cloud and operator.
@@ -101,7 +101,10 @@ fognode:
   passwordSecret: { name: "", key: password }
   # Lets gateways outside the cluster reach the workers. The restricted profile forbids it.
   hostNetwork: false
-  drainSeconds: 300
+  # How long a stopped agent's leases may run on. An upgrade waits this long for each round of nodes.
+  drainSeconds: 120
+  # How many nodes an upgrade drains in a round: a number, or a share such as 25%.
+  maxUnavailable: 1
   nodeSelector: {}
   tolerations: []
   extraEnv: []
@@ -113,6 +116,9 @@ fognode:
 resources:
   requests: { cpu: 500m, memory: 384Mi }
   limits: { memory: 1Gi }
+# Refuse values that lack a limit which a ResourceQuota requires. Turn this off if Helm may not list
+# the namespace's quotas and limit ranges.
+checkQuotas: true
 
 # Where the platform assigns ids, as OpenShift does, set the first three to null.
 podSecurityContext:
@@ -131,6 +137,7 @@ podAnnotations:
   prometheus.io/scrape: "true"
   prometheus.io/port: "9464"
 podLabels: {}
+# Variables for the broker. One that the chart also sets takes the value given here.
 extraEnv: []
 priorityClassName: ""
 nodeSelector: {}
@@ -172,7 +179,8 @@ monitoring:
     enabled: false
     labels: { grafana_dashboard: "1" }
 
-# A Job that runs `fogbroker load` at each install or upgrade. Its leases are real, and are charged.
+# A Job that runs `fogbroker load` at each install or upgrade, and not at a rollback. Its leases are
+# real, and are charged.
 loadTest:
   enabled: false
   # Needed where there are several. One that learns must have a guess under `demand`, to draw from.

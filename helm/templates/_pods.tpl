@@ -75,6 +75,16 @@ Takes (list $ WITH_JOURNAL).
 {{- toYaml (dict "values" $values "secrets" $named) -}}
 {{- end -}}
 
+{{/* A container's variables, of which the user's replace the chart's. Takes (list YAML EXTRA_ENV). */}}
+{{- define "fogbroker.withExtraEnv" -}}
+{{- $extra := last . | default list -}}
+{{- $replaced := dict -}}
+{{- range $extra }}{{ $_ := set $replaced .name true }}{{ end -}}
+{{- $kept := list -}}
+{{- range fromYamlArray (first .) }}{{ if not (hasKey $replaced .name) }}{{ $kept = append $kept . }}{{ end }}{{ end -}}
+{{- concat $kept $extra | toYaml -}}
+{{- end -}}
+
 {{/* The next two take what "fogbroker.connections" gives. */}}
 {{- define "fogbroker.env" -}}
 {{- range $variable, $value := .values }}

@@ -1,7 +1,29 @@
+{{- define "fogbroker.brokerEnv" -}}
+# Every address, IPv4 or IPv6.
+- { name: FOGBROKER_HTTP, value: "[::]:9464" }
+- { name: FOGBROKER_LOG_LEVEL, value: {{ .Values.logLevel }} }
+- name: FOGBROKER_STATE
+  {{- if .Values.postgresql.urlSecret.name }}
+  valueFrom: { secretKeyRef: {{ toJson .Values.postgresql.urlSecret }} }
+  {{- else }}
+  value: /var/lib/fogbroker/fogbroker.db
+  {{- end }}
+{{- include "fogbroker.env" (include "fogbroker.connections" (list . true) | fromYaml) }}
+{{- end }}
 {{- $self := list . "broker" }}
 {{- $name := include "fogbroker.fullname" . }}
 {{- $sqlite := not .Values.postgresql.urlSecret.name }}
 {{- $connections := include "fogbroker.connections" (list . true) | fromYaml }}
+{{- $labels := merge (include "fogbroker.labels" $self | fromYaml) .Values.podLabels }}
+{{- $affinity := deepCopy (.Values.affinity | default dict) }}
+{{- if and $sqlite .Values.maintenance }}
+{{- /* Asked for more replicas and another journal at once, Kubernetes first adds pods of the old kind. These keep them off the volume. */}}
+{{- $idle := dict "fogbroker/maintenance" $name }}
+{{- $labels = merge $labels $idle }}
+{{- $required := "requiredDuringSchedulingIgnoredDuringExecution" }}
+{{- $alone := dict "topologyKey" "kubernetes.io/hostname" "labelSelector" (dict "matchLabels" $idle) }}
+{{- $affinity = mergeOverwrite $affinity (dict "podAntiAffinity" (dict $required (append (dig "podAntiAffinity" $required list $affinity) $alone))) }}
+{{- end }}
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -16,8 +38,8 @@ metadata:
 spec:
   replicas: {{ .Values.replicaCount }}
   strategy:
-    {{- if $sqlite }}
-    # A SQLite journal admits one process at a time.
+    {{- if or $sqlite (include "fogbroker.journalChange" .) }}
+    # A SQLite journal admits one process at a time, and pods of two journals must not overlap.
     type: Recreate
     {{- else }}
     type: RollingUpdate
@@ -29,14 +51,14 @@ spec:
   template:
     metadata:
       labels:
-        {{- merge (include "fogbroker.labels" $self | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
+        {{- toYaml $labels | nindent 8 }}
       {{- with .Values.podAnnotations }}
       annotations:
         {{- toYaml . | nindent 8 }}
       {{- end }}
     spec:
       {{- include "fogbroker.pod" . | nindent 6 }}
-      {{- with .Values.affinity }}
+      {{- with $affinity }}
       affinity:
         {{- toYaml . | nindent 8 }}
       {{- end }}
@@ -67,21 +89,7 @@ spec:
           ports:
             - { name: http, containerPort: 9464 }
           env:
-            # Every address, IPv4 or IPv6.
-            - { name: FOGBROKER_HTTP, value: "[::]:9464" }
-            - { name: FOGBROKER_LOG_LEVEL, value: {{ .Values.logLevel }} }
-            - name: FOGBROKER_STATE
-              {{- if $sqlite }}
-              value: /var/lib/fogbroker/fogbroker.db
-              {{- else }}
-              valueFrom:
-                secretKeyRef:
-                  {{- toYaml .Values.postgresql.urlSecret | nindent 18 }}
-              {{- end }}
-            {{- include "fogbroker.env" $connections | trim | nindent 12 }}
-            {{- with .Values.extraEnv }}
-            {{- toYaml . | nindent 12 }}
-            {{- end }}
+            {{- include "fogbroker.withExtraEnv" (list (include "fogbroker.brokerEnv" .) .Values.extraEnv) | nindent 12 }}
           resources:
             {{- toYaml .Values.resources | nindent 12 }}
           volumeMounts:
@@ -106,7 +114,9 @@ spec:
     {{- include "fogbroker.selector" $self | nindent 4 }}
   ports:
     - { name: http, port: 9464, targetPort: http }
-{{- if and $sqlite (not .Values.persistence.existingClaim) }}
+{{- $claimed := and $sqlite (not .Values.persistence.existingClaim) }}
+{{- $earlier := include "fogbroker.madeEarlier" (list . "PersistentVolumeClaim" $name) | fromYaml }}
+{{- if or $claimed $earlier }}
 ---
 apiVersion: v1
 kind: PersistentVolumeClaim
@@ -116,6 +126,7 @@ metadata:
     # It holds the ledger.
     helm.sh/resource-policy: keep
 spec:
+  {{- if $claimed }}
   accessModes: [ReadWriteOnce]
   {{- with .Values.persistence.storageClass }}
   storageClassName: {{ quote . }}
@@ -123,6 +134,9 @@ spec:
   resources:
     requests:
       storage: {{ .Values.persistence.size }}
+  {{- else }}
+  {{- pick $earlier.spec "accessModes" "storageClassName" "resources" | toYaml | nindent 2 }}
+  {{- end }}
 {{- end }}
 {{- if .Values.podDisruptionBudget.enabled }}
 ---

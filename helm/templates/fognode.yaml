@@ -1,3 +1,29 @@
+{{/* Takes (list $ CONNECTIONS). */}}
+{{- define "fogbroker.agentContainer" -}}
+{{- $root := first . -}}
+{{- $agent := $root.Values.fognode -}}
+{{- if $agent.image -}}
+image: {{ quote $agent.image }}
+imagePullPolicy: {{ $root.Values.image.pullPolicy }}
+{{ include "fogbroker.restricted" $root }}
+{{- else -}}
+{{ include "fogbroker.image" $root }}
+{{- end }}
+terminationMessagePolicy: FallbackToLogsOnError
+env:
+  {{- include "fogbroker.withExtraEnv" (list (include "fogbroker.agentEnv" (last .)) $agent.extraEnv) | nindent 2 }}
+resources:
+  {{- toYaml ($agent.resources | default dict) | nindent 2 }}
+volumeMounts:
+  {{- include "fogbroker.mounts" (last .) | nindent 2 }}
+{{- end }}
+
+{{- define "fogbroker.agentEnv" -}}
+- { name: FOGNODE_NAME, valueFrom: { fieldRef: { fieldPath: spec.nodeName } } }
+- { name: FOGNODE_HOST, valueFrom: { fieldRef: { fieldPath: status.podIP } } }
+{{- include "fogbroker.env" . }}
+{{- end }}
+
 {{- with .Values.fognode }}
 {{- if .enabled }}
 {{- $self := list $ "fognode" }}
@@ -24,6 +50,10 @@ kind: DaemonSet
 metadata:
   {{- include "fogbroker.metadata" $self | nindent 2 }}
 spec:
+  # Long enough for an agent to exit, if its server refuses its login.
+  minReadySeconds: 10
+  updateStrategy:
+    rollingUpdate: { maxUnavailable: {{ .maxUnavailable | default 1 }} }
   selector:
     matchLabels:
       {{- include "fogbroker.selector" $self | nindent 6 }}
@@ -41,29 +71,16 @@ spec:
       dnsPolicy: ClusterFirstWithHostNet
       {{- end }}
       # SIGTERM drains the node, and its leases may run on for this long.
-      terminationGracePeriodSeconds: {{ .drainSeconds | default 300 | int }}
+      terminationGracePeriodSeconds: {{ .drainSeconds | default 120 | int }}
+      # An agent that cannot start stops the rollout at its first node.
+      initContainers:
+        - name: check
+          command: [fognode, --check, /etc/fogbroker/fognode.toml]
+          {{- include "fogbroker.agentContainer" (list $ $connections) | nindent 10 }}
       containers:
         - name: fognode
-          {{- if .image }}
-          image: {{ quote .image }}
-          imagePullPolicy: {{ $.Values.image.pullPolicy }}
-          {{- include "fogbroker.restricted" $ | nindent 10 }}
-          {{- else }}
-          {{- include "fogbroker.image" $ | nindent 10 }}
-          {{- end }}
           command: [fognode, /etc/fogbroker/fognode.toml]
-          terminationMessagePolicy: FallbackToLogsOnError
-          env:
-            - { name: FOGNODE_NAME, valueFrom: { fieldRef: { fieldPath: spec.nodeName } } }
-            - { name: FOGNODE_HOST, valueFrom: { fieldRef: { fieldPath: status.podIP } } }
-            {{- include "fogbroker.env" $connections | trim | nindent 12 }}
-            {{- with .extraEnv }}
-            {{- toYaml . | nindent 12 }}
-            {{- end }}
-          resources:
-            {{- toYaml (.resources | default dict) | nindent 12 }}
-          volumeMounts:
-            {{- include "fogbroker.mounts" $connections | nindent 12 }}
+          {{- include "fogbroker.agentContainer" (list $ $connections) | nindent 10 }}
       volumes:
         {{- include "fogbroker.volumes" (list $ "-fognode" $connections) | nindent 8 }}
 {{- end }}

@@ -11,18 +11,22 @@ memory_limit {{ .Values.mosquitto.memoryLimitBytes | default 201326592 | int64 }
 persistent_client_expiration 7d
 {{ .Values.mosquitto.extraConfig }}
 {{- end }}
-{{- if include "fogbroker.hasMosquitto" . }}
 {{- $self := list . "mosquitto" }}
-{{- $password := include "fogbroker.mosquittoPassword" . | fromYaml }}
-{{- $users := include "fogbroker.mosquittoUsers" . }}
-{{- if not .Values.mosquitto.passwordSecret.name }}
+{{- $name := print (include "fogbroker.fullname" .) "-mosquitto" }}
+{{- if or (and (include "fogbroker.hasMosquitto" .) (not .Values.mosquitto.passwordSecret.name)) (include "fogbroker.madeEarlier" (list . "Secret" $name)) }}
 apiVersion: v1
 kind: Secret
 metadata:
   {{- include "fogbroker.metadata" $self | nindent 2 }}
+  annotations:
+    # Gateways and nodes hold it.
+    helm.sh/resource-policy: keep
 data:
-  password: {{ lookup "v1" "Secret" .Release.Namespace $password.name | dig "data" "password" (randAlphaNum 32 | b64enc) | quote }}
+  password: {{ lookup "v1" "Secret" .Release.Namespace $name | dig "data" "password" (randAlphaNum 32 | b64enc) | quote }}
 {{- end }}
+{{- if include "fogbroker.hasMosquitto" . }}
+{{- $password := include "fogbroker.mosquittoPassword" . | fromYaml }}
+{{- $users := include "fogbroker.mosquittoUsers" . }}
 ---
 apiVersion: v1
 kind: ConfigMap
@@ -81,7 +85,7 @@ spec:
       volumes:
         - name: config
           configMap:
-            name: {{ include "fogbroker.fullname" . }}-mosquitto
+            name: {{ $name }}
         - name: secret
           secret:
             secretName: {{ quote $password.name }}

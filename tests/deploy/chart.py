@@ -11,6 +11,7 @@ from tests.servers.tools import helm
 
 CHART = CHECKOUT / "helm"
 NAMESPACE = "fog"
+CUSTOM_KINDS = ("ServiceMonitor", "PrometheusRule")
 
 _CREDENTIALS = {
     "username": "broker",

@@ -13,23 +13,22 @@ from tests.servers.tools import debian_with_python
 
 class Image:
     def __init__(self, buildah, name):
-        self._buildah = buildah
+        self.buildah, self.name = buildah, name
         self.config = json.loads(run(*buildah, "inspect", name))["OCIv1"]["config"]
         self.entry_point = self.config["Entrypoint"]
         self._container = run(*buildah, "from", "--pull-never", name).strip()
 
-    def command(self, words, *, env=None, mounts=None):
+    def command(self, words):
         """The command that runs `words` in the image, as the image's own user."""
-        options = [f"--env={name}={value}" for name, value in (env or {}).items()]
-        options += [f"--volume={folder}:{path}" for path, folder in (mounts or {}).items()]
-        return [*self._buildah, "run", "--isolation=chroot", *options, self._container, *words]
+        return [*self.buildah, "run", "--isolation=chroot", self._container, *words]
 
 
 @contextmanager
-def built_image():
+def built_image(parent=None):
+    """`parent` is the folder in which its store is made."""
     installed = program("buildah", install="the package buildah")
     root = debian_with_python()
-    with tempfile.TemporaryDirectory(prefix="fogbroker-image-") as store:
+    with tempfile.TemporaryDirectory(prefix="fogbroker-image-", dir=parent) as store:
         buildah = [installed, "--storage-driver=vfs", f"--root={store}/a", f"--runroot={store}/b"]
         base = run(*buildah, "from", "scratch").strip()
         run(*buildah, "add", base, root, "/")

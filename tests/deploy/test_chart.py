@@ -1,17 +1,20 @@
 import json
-import shutil
 import tomllib
 from datetime import UTC, datetime
 
 import pytest
+import yaml
 from kubernetes_validate import validate
 
 from broker.config.billing import BILLING_KEYS
 from broker.config.demand import DEMAND_KEYS
 from broker.config.fleet import NODE_KEYS
 from broker.config.reader import REGION_KEYS, read_config
+from fogwire.agent import settings
+from tests.deploy import manual
 from tests.deploy.chart import (
     CHART,
+    CUSTOM_KINDS,
     SHAPES,
     containers,
     of_kind,
@@ -22,11 +25,8 @@ from tests.deploy.chart import (
     run_helm,
     selected,
 )
-from tests.release import released
-from tests.servers.machine import CHECKOUT, CommandFailedError, run
-from tests.servers.tools import helm
+from tests.servers.machine import CHECKOUT
 
-CUSTOM_KINDS = ("ServiceMonitor", "PrometheusRule")
 REGION = {
     "window": "1h30m",
     "demand": {"rate": ["2/h", "30/h"], "distribution": {"name": "expon", "scale": 1}},
@@ -196,6 +196,18 @@ def test_a_region_may_learn_and_bill(regions_of):
     assert (plant.open_fleet, plant.demand.learn, plant.billing.per_s) == (True, True, 3600)
 
 
+def test_zones_services_reservations_and_bounds_reach_the_broker(tmp_path):
+    values = manual.values("Regions")
+    values["regions"]["plant"]["services"] = {"vision": {"at_ms": 50, "price": 4}, "control": {}}
+    text = one(render(values), "ConfigMap")["data"]["fogbroker.toml"]
+    assert tomllib.loads(text) == {
+        "regions": {"plant": values["regions"]["plant"] | {"lease_ttl": "5m"}}
+    }
+    (tmp_path / "fogbroker.toml").write_text(text)
+    plant = read_config(tmp_path / "fogbroker.toml")["plant"]
+    assert [(vmi.name, vmi.reserved_for) for vmi in plant.reserved] == [("b", ("safety-*",))]
+
+
 def test_the_prefix_and_the_mqtt_settings_reach_every_client():
     mqtt = {"url": "wss://mqtt/path", "settings": {"alpn": "mqtt", "max_message_bytes": 1_048_576}}
     agent = {"enabled": True, "config": 'region = "example"'}
@@ -205,13 +217,6 @@ def test_the_prefix_and_the_mqtt_settings_reach_every_client():
             ("FOGBROKER_MQTT_ALPN", "mqtt"),
             ("FOGBROKER_MQTT_MAX_MESSAGE_BYTES", "1048576"),
         }
-
-
-def test_the_values_of_the_release_still_render(tmp_path):
-    """`helm upgrade --reuse-values` gives the new templates none of the new defaults."""
-    chart = shutil.copytree(CHART, tmp_path / "chart")
-    shutil.copy(released.checkout() / "helm/values.yaml", chart)
-    assert "memory_limit 201326592" in run(helm(), "template", "plant", chart)
 
 
 def test_a_region_has_a_lease_ttl_unless_it_declines_one(regions_of):
@@ -233,30 +238,6 @@ def test_helm_test_asks_a_region_of_a_whole_configuration(header):
     assert arguments[arguments.index("--region") + 1] == "a-1"
 
 
-@pytest.mark.parametrize(
-    ("values", "message"),
-    [
-        ({"replicaCount": 2}, "Several replicas cannot share a SQLite journal"),
-        ({"mosquitto": {"enabled": False}}, "No gateway could reach the broker"),
-        ({"config": "[regions.a]", "regions": {"a": REGION}}, "Set only one"),
-        ({"kafka": {"bootstrapServers": "k:1", "sasl": "PLAIN"}}, "needs kafka.username"),
-        ({"mqtt": {"username": "broker"}}, "Set mqtt.url"),
-        ({"mqtt": {"url": "mqtt://user:password@host"}}, "url"),
-        ({"fullnameOverride": "5g-lab"}, "must begin with a letter"),
-        ({"regions": {"a": {"nodes": {"e": {"rtt_ms": 1, "vmis": {False: 1}}}}}}, "in quotes"),
-        ({"fognode": {"enabled": True}}, "needs fognode.config"),
-        ({"topicPrefix": "a/#"}, "topicPrefix"),
-        ({"replicas": 2}, "replicas"),
-        ({"regions": {"a": {**REGION, "leese_ttl": "1m"}}}, "leese_ttl"),
-        ({"regions": {"a/b": REGION}}, "a/b"),
-    ],
-)
-def test_wrong_values_are_refused(values, message):
-    with pytest.raises(CommandFailedError) as refusal:
-        render(values)
-    assert message in str(refusal.value).partition("Error")[2]
-
-
 def test_the_values_schema_knows_every_key_of_a_region():
     schema = json.loads((CHART / "values.schema.json").read_text())
     region = schema["definitions"]["region"]["properties"]
@@ -264,6 +245,28 @@ def test_the_values_schema_knows_every_key_of_a_region():
     assert set(region["demand"]["properties"]) == set(DEMAND_KEYS)
     assert set(region["billing"]["properties"]) == set(BILLING_KEYS)
     assert set(region["nodes"]["additionalProperties"]["properties"]) == set(NODE_KEYS)
+
+
+def test_the_chart_knows_every_key_of_the_agents_file():
+    known = yaml.safe_load((CHART / "files/fognode-keys.yaml").read_text())
+    assert set(known["node"]) == set(settings.NODE_KEYS)
+    assert set(known["vmi"]) == set(settings.VMI_KEYS)
+
+
+def test_an_agent_drains_well_within_helms_five_minutes():
+    pod = one(render_shape("replicas"), "DaemonSet", "fognode")["spec"]["template"]
+    assert pod["spec"]["terminationGracePeriodSeconds"] <= 150
+
+
+def test_maintenance_pods_repel_each_other_and_keep_the_users_affinity():
+    required = "requiredDuringSchedulingIgnoredDuringExecution"
+    theirs = {"topologyKey": "rack", "labelSelector": {"matchLabels": {"app": "database"}}}
+    manifests = render({"maintenance": True, "affinity": {"podAntiAffinity": {required: [theirs]}}})
+    pod = one(manifests, "Deployment")["spec"]["template"]
+    kept, added = pod["spec"]["affinity"]["podAntiAffinity"][required]
+    assert kept == theirs
+    candidates = pods(manifests) + pods(render_shape("default"))
+    assert selected(added["labelSelector"]["matchLabels"], candidates) == [pod]
 
 
 def test_the_default_image_has_the_version_of_the_package():

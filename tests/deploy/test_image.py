@@ -5,7 +5,6 @@ from pathlib import Path
 import pytest
 
 from tests.deploy.chart import containers, one, render_shape
-from tests.deploy.cluster import cluster
 from tests.deploy.image import built_image
 from tests.servers.machine import CHECKOUT, program, run
 
@@ -38,10 +37,6 @@ def test_its_default_command_is_the_charts(image):
     assert image.config["Cmd"] == containers(pod)[0]["args"]
 
 
-async def test_the_charts_pod_answers_from_inside_the_image(image):
-    manifests = render_shape("default")
-    with cluster(manifests, image=image) as pods:
-        pods.deploy("mosquitto")
-        pods.deploy("broker")
-        answer = await pods.ask(request_id="first", deadline_ms=1)
-    assert answer["type"] == "granted"
+def test_the_service_answers_from_inside_it(image):
+    demo = [*image.entry_point, "demo", "--duration", "2s", "--json"]
+    assert json.loads(run(*image.command(demo)))["granted"] > 0

@@ -4,8 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 from tests.servers.aedes import modules
 from tests.servers.kafka import jars
-from tests.servers.tools import debian_with_python, helm
+from tests.servers.tools import debian_with_python, helm, kubernetes
 
 with ThreadPoolExecutor() as threads:
-    for fetched in [threads.submit(fetch) for fetch in (jars, modules, helm, debian_with_python)]:
+    fetches = (jars, modules, helm, kubernetes, debian_with_python)
+    for fetched in [threads.submit(fetch) for fetch in fetches]:
         print(fetched.result())

@@ -1,4 +1,4 @@
-"""Helm, and a base image to build on, for a machine that can reach only package registries."""
+"""Helm, Kubernetes and root file systems, for a machine that can reach only package registries."""
 
 import io
 import os
@@ -13,6 +13,7 @@ from pathlib import Path
 from tests.servers.machine import CHECKOUT, MissingToolError, cached, program, run
 
 _DEBIAN_RELEASE = "bookworm"
+_KUBERNETES = "1.34.3"
 
 
 def helm() -> str:
@@ -38,16 +39,43 @@ def _unpack_helm(folder: Path) -> None:
 
 
 def debian_with_python() -> Path:
-    """The root file system of a minimal Debian with Python, from this machine's own mirror."""
+    return debian(f"debian-{_DEBIAN_RELEASE}", "python3", "python3-venv", "ca-certificates")
+
+
+def debian(name: str, *packages: str) -> Path:
+    """The root file system of a minimal Debian with `packages`, from this machine's own mirror."""
     debootstrap = program("debootstrap", install="the package debootstrap")
     if os.getuid() != 0:
-        raise MissingToolError("building an image without an engine needs root")
+        raise MissingToolError("building a root file system needs root")
 
     def bootstrap(folder: Path) -> None:
         listed = run("apt-get", "indextargets", "--format", "$(REPO_URI)", "Label: Debian").split()
-        options = ["--variant=minbase", "--include=python3,python3-venv,ca-certificates"]
+        options = ["--variant=minbase", f"--include={','.join(packages)}"]
         run(debootstrap, *options, _DEBIAN_RELEASE, folder, *listed[:1])
         for unneeded in ("var/cache/apt", "var/lib/apt/lists", "usr/share/doc", "usr/share/locale"):
             shutil.rmtree(folder / unneeded)
 
-    return cached(f"debian-{_DEBIAN_RELEASE}", bootstrap)
+    return cached(name, bootstrap)
+
+
+def kubernetes() -> Path:
+    """A folder with Kubernetes' programs, etcd and CoreDNS, from conda-forge."""
+    if (sys.platform, platform.machine()) != ("linux", "x86_64"):
+        raise MissingToolError("the tests' own Kubernetes needs Linux on x86-64")
+
+    def install(folder: Path) -> None:
+        micromamba = program("micromamba", install="micromamba")
+        parts = [f"kubernetes-{part}={_KUBERNETES}" for part in ("server", "node", "client")]
+        with tempfile.TemporaryDirectory(dir=folder) as root:
+            create = [
+                micromamba,
+                "create",
+                "--yes",
+                "--root-prefix",
+                root,
+                "--prefix",
+                folder / "env",
+            ]
+            run(*create, "--override-channels", "--channel=conda-forge", *parts, "etcd", "coredns")
+
+    return cached(f"kubernetes-{_KUBERNETES}", install) / "env/bin"

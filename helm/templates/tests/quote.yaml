@@ -6,7 +6,8 @@ metadata:
   {{- include "fogbroker.metadata" (list . "test") | nindent 2 }}
   annotations:
     helm.sh/hook: test
-    helm.sh/hook-delete-policy: before-hook-creation
+    {{- /* An earlier Helm may delete the pod before `helm test --logs` has read it. */}}
+    helm.sh/hook-delete-policy: before-hook-creation{{ if semverCompare ">=4.3.0-0" .Capabilities.HelmVersion.Version }},hook-succeeded{{ end }}
 spec:
   activeDeadlineSeconds: 180
   {{- include "fogbroker.clientPod" (list . "quote" (list "quote" "--region" $region "--deadline-ms" "10")) | nindent 2 }}
