@@ -3,7 +3,7 @@
 import functools
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
@@ -12,8 +12,9 @@ from broker.errors import BadInputError, RunFailedError
 from fogcli.flags import options
 from fogcli.flags.clients import duration_s, one_server, run_client
 from fogcli.flags.groups import flag_group
-from fogcli.printing.output import note, print_json, print_table, printable, unless_the_reader_left
-from fogcli.service_status import fetch_status, node_cells
+from fogcli.node_tables import print_nodes
+from fogcli.printing.output import note, print_json, printable, unless_the_reader_left
+from fogcli.service_status import fetch_status
 
 if TYPE_CHECKING:
     from fogwire.messages import Holding
@@ -29,10 +30,12 @@ _MOST_NAMED = 5
 def nodes(
     http: options.Http = options.DEFAULT_HTTP,
     region: options.Region = None,
-    vmis: Annotated[bool, Option("--vmis", help="List each VMI, with its address.")] = False,
+    vmis: Annotated[
+        bool, Option("--vmis", help="List each VMI, with its address and services.")
+    ] = False,
     json: options.Json = False,
 ) -> None:
-    """List each node with its state, delays, leases and when it was last heard."""
+    """List each node with its state, delays, zones, services, leases and faults."""
     regions = fetch_status(http, region)["regions"]
     owned = {name: each for name, each in regions.items() if each["owned"]}
     for name in sorted(regions.keys() - owned.keys()):
@@ -40,56 +43,11 @@ def nodes(
     if not owned:
         raise typer.Exit(1)
     with unless_the_reader_left():
-        _print_nodes(owned, vmis, json)
-
-
-def _print_nodes(owned: dict[str, Any], vmis: bool, json: bool) -> None:
-    if json:
-        keys = ("nodes", "refused_announcements")
-        print_json({"regions": {name: {k: each[k] for k in keys} for name, each in owned.items()}})
-        return
-    listed = [(name, node) for name, each in owned.items() for node in each["nodes"]]
-    if not listed:
-        print("No node has announced itself, so nothing is for sale.")
-    elif vmis:
-        headings = ["region", "node", "vmi", "state", "address", "delay ms", "planned ms"]
-        print_table(headings, (row for pair in listed for row in _vmi_rows(*pair)), left=5)
-    else:
-        headings = ["region", "node", "state", "free", "leased", "offline", "delay ms", "heard"]
-        print_table(headings, (_node_row(*pair) for pair in listed), left=3)
-    for name, each in owned.items():
-        for node, cause in each["refused_announcements"].items():
-            print(printable(f"{name}: the announcement of {node} was refused: {cause}"))
-
-
-def _node_row(region: str, node: dict[str, Any]) -> list[str]:
-    return [region, *node_cells(node), _ago(node["heard_at"])]
-
-
-def _vmi_rows(region: str, node: dict[str, Any]) -> list[list[str]]:
-    return [
-        [
-            *(region, node["name"], printable(vmi), state),
-            printable(node["addresses"].get(vmi, "-")),
-            *(_ms(node[delays].get(vmi)) for delays in ("measured_ms", "planned_ms")),
-        ]
-        for vmi, state in sorted(node["vmis"].items())
-    ]
-
-
-def _ms(delay_ms: float | None) -> str:
-    return "-" if delay_ms is None else f"{float(f'{delay_ms:.4g}'):.10g}"
-
-
-def _ago(heard_at: str | None) -> str:
-    from datetime import datetime
-
-    if heard_at is None:
-        return "not yet"
-    seconds = max(time.time() - datetime.fromisoformat(heard_at).timestamp(), 0)
-    units = (("d", 86400), ("h", 3600), ("m", 60))
-    unit, size_s = next((pair for pair in units if seconds >= 2 * pair[1]), ("s", 1))
-    return f"{seconds // size_s:.0f}{unit} ago"
+        if json:
+            keys = ("nodes", "refused_announcements")
+            print_json({"regions": {n: {k: each[k] for k in keys} for n, each in owned.items()}})
+        else:
+            print_nodes(owned, by_vmi=vmis)
 
 
 class _Target:

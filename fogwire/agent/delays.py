@@ -22,17 +22,12 @@ class NodeDelays:
         self._gauges: dict[str | Endpoint, Gauge] = {}
         """By what they time, so that VMIs which share a probe do not each load it."""
         self._tasks: list[asyncio.Task[None]] = []
-        timeout_s = settings.measure_timeout_s
-        for zone, target in settings.zones.items():
-            if isinstance(target, tuple):
-                what = "the node's rtt_to" if zone == EVERY else f"the rtt_to of the zone {zone}"
-                self._gauges[target] = Gauge(what, partial(time_connect, *target), timeout_s)
+        for zone, delay in settings.zones.items():
+            self._measure(delay, "rtt_to" if zone == EVERY else f"the rtt_to of the zone {zone}")
         for name, vmi in (settings.vmis or {}).items():
-            for service, url in vmi.services.items():
-                if isinstance(url, str):
-                    which = "" if service == DEFAULT_SERVICE else f" for {service}"
-                    what = f"the probe of VMI {name}{which}"
-                    self._gauges[url] = Gauge(what, partial(time_get, url), timeout_s)
+            for service, delay in vmi.services.items():
+                which = "" if service == DEFAULT_SERVICE else f" for {service}"
+                self._measure(delay, f"the probe of VMI {name}{which}")
 
     async def __aenter__(self) -> Self:
         await asyncio.gather(*(gauge.start() for gauge in self._gauges.values()))
@@ -76,6 +71,15 @@ class NodeDelays:
             failure = next(iter(self._failures(self._settings.zones, "rtt_to").values()))
             return dict.fromkeys(vmis, f"the node is out of reach: {failure}")
         return {name: self._failures(vmi.services, "the probe") for name, vmi in vmis.items()}
+
+    def _measure(self, delay: float | str | Endpoint, what: str) -> None:
+        if not isinstance(delay, float):
+            sampler = (
+                partial(time_get, delay)
+                if isinstance(delay, str)
+                else partial(time_connect, *delay)
+            )
+            self._gauges[delay] = Gauge(what, sampler, self._settings.measure_timeout_s)
 
     def _known_ms(self, delays: Mapping[str, float | str | Endpoint]) -> dict[str, float]:
         readings_ms = {

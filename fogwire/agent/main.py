@@ -7,6 +7,7 @@ import signal
 import sys
 from pathlib import Path
 
+from fogwire.agent.addresses import Endpoint
 from fogwire.agent.agent import Agent
 from fogwire.agent.log import say, start_log
 from fogwire.agent.settings import EVERY, Settings, read_settings
@@ -68,12 +69,10 @@ async def _run(settings: Settings, server: Server) -> None:
 def _describe(settings: Settings, server: Server) -> str:
     lines = [f"{settings.name}, in the region {settings.region}, through {server}"]
     for zone, rtt in settings.zones.items():
-        delay = f"{rtt:g} ms" if isinstance(rtt, float) else "measured to {}, port {}".format(*rtt)
-        lines.append(f"round trip{'' if zone == EVERY else f' from {zone}'}: {delay}")
+        lines.append(f"round trip{'' if zone == EVERY else f' from {zone}'}: {_delay(rtt)}")
     for name, vmi in (settings.vmis or {}).items():
         parts = [
-            ("" if service == DEFAULT_SERVICE else f"{service} ")
-            + (f"{delay:g} ms" if isinstance(delay, float) else f"timed by {delay}")
+            ("" if service == DEFAULT_SERVICE else f"{service} ") + _delay(delay)
             for service, delay in vmi.services.items()
         ]
         parts.append(f"at {vmi.address}" if vmi.address else "no address")
@@ -91,3 +90,9 @@ def _describe(settings: Settings, server: Server) -> str:
     else:
         lines.append("for each lease: no worker")
     return "\n".join(lines)
+
+
+def _delay(delay: float | str | Endpoint) -> str:
+    if isinstance(delay, tuple):
+        return "measured to {}, port {}".format(*delay)
+    return f"timed by {delay}" if isinstance(delay, str) else f"{delay:g} ms"

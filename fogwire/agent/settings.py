@@ -68,8 +68,8 @@ class Settings:
     folder: Path
     region: str
     name: str
-    zones: dict[str, float | Endpoint]
-    """The round trip from each in ms, or where to measure it to."""
+    zones: dict[str, float | Endpoint | str]
+    """The round trip from each in ms, or the endpoint or the URL to time."""
     commands: dict[str, tuple[str, ...]]
     """By service."""
     vmis: dict[str, VmiSettings] | None
@@ -107,15 +107,16 @@ def read_settings(
         text = to_text(value, example).replace("{name}", node)
         return text.replace("{host}", f"[{host}]" if ":" in host else host)
 
-    def to_endpoint(value: object) -> Endpoint:
-        return split_address(text := fill(value, "switch-a:443"), quoted(text))
+    def to_target(value: object) -> Endpoint | str:
+        text = fill(value, "switch-a:443")
+        return checked_probe(text) if "://" in text else split_address(text, quoted(text))
 
     folder, stop_grace_s = path.absolute().parent, top.number("stop_grace_s", 0, _MAX_S)
     settings = Settings(
         folder=folder,
         region=top.require("region", region, 'name the node\'s region, as in region = "plant"'),
         name=node,
-        zones=_delays(top, "zone", "rtt_ms", "rtt_to", to_endpoint),
+        zones=_delays(top, "zone", "rtt_ms", "rtt_to", to_target),
         commands=_each(top, "run", "service", EVERY, lambda value: _to_command(value, folder)),
         vmis=_vmis(top, fill),
         ready_when=top.choice("ready_when", _READY_WHEN) or "started",

@@ -1,5 +1,7 @@
 import asyncio
 import json
+import os
+from signal import SIGKILL
 
 import pytest
 from structlog.testing import capture_logs
@@ -10,6 +12,7 @@ from fogwire.operators.cordons import set_cordon
 from fogwire.operators.operator_link import OperatorLink
 from tests.fogcli.in_process import fogbroker
 from tests.fogcli.shell import started
+from tests.fogwire.agent.site import RUN, VMI, site_at
 from tests.fogwire.region import GRANTED_MS, FakeBroker, Served, address_of
 from tests.servers.machine import free_port
 from tests.servers.waiting import eventually_async
@@ -56,6 +59,28 @@ async def test_nodes_lists_states_delays_leases_and_refusals(mosquitto, region):
     assert "new a free http://new:1 5 5.25" in " ".join(by_vmi.out.split())
 
 
+async def test_nodes_lists_zones_services_reservations_and_faults(mosquitto, tmp_path):
+    vmis = {
+        "a": {"processing_ms": {"vision": 40, "control": 2}},
+        "b": {"processing_ms": {"control": 3}, "reserved_for": ["safety-*"]},
+        "c": 1,
+    }
+    announced = {"rtt_ms": {"hall-a": 2, "hall-b": 30}, "vmis": vmis, "faults": {"c": "hot\x1b[2J"}}
+    (tmp_path / "agent.log").touch()
+    async with (
+        site_at(mosquitto.url, tmp_path, learns=True) as site,
+        http_server(site.region.service, "127.0.0.1", 0) as http,
+        Node(mosquitto.url, site.region.name, "new", **announced),
+    ):
+        await eventually_async(lambda: "new" in site.region.state.inventory.fleet)
+        listed, by_vmi = [await run("nodes", "--http", http, *more) for more in ([], ["--vmis"])]
+    assert "new up hall-a 2, hall-b 30 control, vision 2 0 1" in " ".join(listed.out.split())
+    assert "VMI c of new has a fault: hot" in listed.out
+    assert "\x1b" not in listed.out
+    assert "new a free - control 2, vision 40 -" in " ".join(by_vmi.out.split())
+    assert "new b free - control 3 safety-*" in " ".join(by_vmi.out.split())
+
+
 @pytest.mark.parametrize("transport", ["mqtt", "kafka"])
 async def test_a_deadline_ends_the_leases_and_undrain_sells_again(transport, request, tmp_path):
     address = address_of(request, transport)
@@ -91,6 +116,21 @@ async def test_a_wait_shows_progress_until_the_node_is_empty(mosquitto, region, 
         assert (process.returncode, "lifted the cordon" in errors) == (1, True)
     else:
         assert (process.returncode, json.loads(output)["ended"]) == (0, 0)
+
+
+async def test_a_drain_returns_only_once_the_workers_have_gone(mosquitto, tmp_path):
+    async with site_at(mosquitto.url, tmp_path) as site:
+        await site.start(f"{RUN}\n{VMI}".replace("grace_s = 0.3", "grace_s = 600"))
+        grant = await site.gateway.allocate(GRANTED_MS, task="stubborn")
+        worker = await site.worker()
+        flags = ("--region", site.region.name, "--mqtt", mosquitto.url, "--timeout", "60")
+        with started("drain", "new", "--deadline", "0", *flags) as process:
+            assert "waiting for its workers" in await asyncio.to_thread(process.stderr.readline)
+            assert (await site.tells("revoked", grant))["cause"] == "evicted"
+            assert process.poll() is None
+            os.killpg(worker["pids"][0], SIGKILL)
+            output, _ = await asyncio.to_thread(process.communicate)
+    assert (process.returncode, "empty: 1 lease ended" in output) == (0, True)
 
 
 async def test_a_node_that_cannot_be_found_is_named(mosquitto, region):

@@ -49,6 +49,20 @@ def test_a_sync_from_a_restored_backup_is_believed_only_when_asked_for_again(hol
     assert changes(holdings, Assign(seq=4, **fields("new", "b"))) == [("new", None)]
 
 
+def test_nothing_is_held_from_a_sync_for_a_twin_until_one_for_this_node():
+    def sync_for(connection, seq):
+        return Sync(seq=seq, leases=[Holding(**fields("old"))], connection=connection)
+
+    holdings = Holdings(lambda connection: connection.startswith("mine"))
+    assert changes(holdings, sync_for("mine-1", 1)) == [("old", None)]
+    assert changes(holdings, sync_for("other", 2)) == [("old", "twin")]
+    assert changes(holdings, Assign(seq=3, **fields("new", "b"))) == []
+    assert (holdings.twin, holdings.wants_sync) == ("other", False)
+    assert changes(holdings, sync_for("mine-2", 4)) == [("old", None)]
+    assert changes(holdings, sync_for("other", 2)) == []
+    assert holdings.twin is None
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_whatever_is_lost_or_repeated_the_node_ends_with_the_live_leases(seed):
     rng, holdings = random.Random(seed), Holdings()

@@ -179,6 +179,10 @@ async def test_what_a_node_announces_is_sold_with_its_address(transport, request
         ({"rtt_ms": float("nan")}, "rtt_ms"),
         ({"vmis": {"a": -1}}, "VMI 'a'.*processing_ms"),
         ({"vmis": {"a": {"processing_ms": 1, "adress": "x"}}}, "adress"),
+        ({"rtt_ms": {"hall a": 1}}, "rtt_ms: 'hall a' cannot name a zone"),
+        ({"vmis": {"a": {"processing_ms": {}}}}, "VMI 'a': a table must have from 1"),
+        ({"vmis": {"a": {"processing_ms": 1, "reserved_for": [""]}}}, "reserved_for"),
+        ({"faults": {"a": 7}}, "faults: Expected"),
         ({"vmis": {"a\n": 1}}, "cannot name a VMI"),
         ({"vmis": dict.fromkeys(map(str, range(3000)), 1)}, "the limit is 65,536"),
     ],
@@ -186,6 +190,40 @@ async def test_what_a_node_announces_is_sold_with_its_address(transport, request
 def test_an_announcement_that_the_broker_would_refuse_raises(announcement, cause):
     with pytest.raises(SettingsError, match=cause):
         Node("mqtt://127.0.0.1:1", "plant", "edge-1", **announcement)
+
+
+async def test_ready_is_said_again_after_a_sync_until_the_lease_ends(mosquitto):
+    lease = {"lease_id": "x", "vmi": "a", "gateway": "g", "request_id": "1", "deadline_ms": 1}
+    async with (
+        FakeBroker(mosquitto.url) as fake,
+        Node(mosquitto.url, fake.name, "edge-1", heartbeat_s=0.05, reports_ready=True) as node,
+    ):
+        up = await fake.next("up")
+        assert (up["heartbeat_s"], up["reports_ready"]) == (0.05, True)
+        fake.say("nodes", "edge-1", type="sync", seq=1, leases=[lease])
+        await node.wait_synced()
+        await fake.next("up")
+        node.ready("x")
+        await fake.next("ready")
+        fake.say("nodes", "edge-1", type="sync", seq=2, leases=[lease])
+        assert await fake.next("ready") == {"type": "ready", "lease_id": "x"}
+        fake.say("nodes", "edge-1", type="sync", seq=3, leases=[])
+        await eventually_async(lambda: not node.leases)
+        # The first of these may have left before the lease ended.
+        node.drain()
+        await fake.next("draining")
+        before = len(fake.heard)
+        await eventually_async(lambda: len(fake.heard) > before + 5)
+        assert "ready" not in [each["type"] for each in fake.heard[before:]]
+
+
+async def test_a_release_carries_its_cause_and_a_detail_that_fits(mosquitto):
+    async with FakeBroker(mosquitto.url) as fake, Node(mosquitto.url, fake.name, "edge-1") as node:
+        with pytest.raises(SettingsError, match="finished, failed, evicted"):
+            node.release("x", "crashed")
+        node.release("x", "failed", "\udcff" + "é" * 300)
+        release = await fake.next("release")
+    assert (release["cause"], release["detail"]) == ("failed", "?" + "é" * 199)
 
 
 async def test_a_node_knows_of_its_cordon(mosquitto, region):
