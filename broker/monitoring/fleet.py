@@ -3,10 +3,11 @@
 import re
 from collections import Counter
 from datetime import datetime
-from typing import Literal, get_args
+from typing import Literal
 
 from msgspec import Struct
 
+from broker.allocator.lease_health import too_slow_ms
 from broker.allocator.nodes import twins
 from broker.allocator.records import Lease, NodeState
 from broker.allocator.state import State
@@ -14,7 +15,6 @@ from broker.journal.history import utc
 from fogwire.messages import Delays
 
 VmiState = Literal["free", "leased", "offline"]
-VMI_STATES: tuple[VmiState, ...] = get_args(VmiState)
 
 _LEASE_ID = re.compile(r"[0-9a-f]{32}")
 
@@ -27,6 +27,7 @@ class HolderView(Struct, gc=False):
     starting: bool
     at_risk: str | None
     degraded: bool
+    """Its VMI was fast enough when it was granted, and is not now."""
 
 
 class FaultView(Struct, gc=False):
@@ -106,7 +107,7 @@ def describe_node(state: State, node: str) -> NodeView:
             name: FaultView(without_lease_ids(fault.detail), utc(fault.since))
             for name, fault in faults.items()
         },
-        holders={name: _holder(lease) for name, lease in held.items()},
+        holders={name: _holder(state, lease) for name, lease in held.items()},
     )
 
 
@@ -115,7 +116,9 @@ def without_lease_ids(detail: str) -> str:
     return _LEASE_ID.sub("…", detail)
 
 
-def _holder(lease: Lease) -> HolderView:
+def _holder(state: State, lease: Lease) -> HolderView:
     zone, since = lease.moved_to or lease.zone, utc(lease.granted_at)
-    health = lease.starting, lease.at_risk, lease.degraded
-    return HolderView(lease.gateway, lease.service, zone, since, *health)
+    degraded = lease.degraded and too_slow_ms(state, lease) is not None
+    return HolderView(
+        lease.gateway, lease.service, zone, since, lease.starting, lease.at_risk, degraded
+    )

@@ -1,24 +1,26 @@
 """The read-only HTTP routes."""
 
+import asyncio
 import contextlib
 import os
 from collections.abc import AsyncIterator
+from functools import partial
 from importlib.resources import files
+from pathlib import PurePath
 
 import msgspec
 from aiohttp import web
-from prometheus_client import generate_latest
 
 from broker.errors import RunFailedError
-from broker.monitoring.metrics import registry_for
-from broker.monitoring.status import status_of
+from broker.journal.database import JournalUnavailableError
+from broker.monitoring.decisions import DecisionSearch, find_decisions
+from broker.monitoring.metrics import metrics_text
+from broker.monitoring.pacing import PacedAnswer
+from broker.monitoring.problems import ProblemWatch
+from broker.monitoring.status import status_json
 from broker.service.service import Service
 
-_PAGE = {
-    "/": ("index.html", "text/html"),
-    "/page.js": ("page.js", "text/javascript"),
-    "/page.css": ("page.css", "text/css"),
-}
+_CONTENT_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'self'; img-src 'self' data:",
@@ -32,8 +34,10 @@ async def http_server(service: Service, host: str, port: int) -> AsyncIterator[s
 
     Port 0 takes a free one. The host `::` is every address, of whichever families the machine has.
     """
-    runner = web.AppRunner(_application(service), access_log=None, shutdown_timeout=0.2)
+    watch = ProblemWatch(service)
+    runner = web.AppRunner(_application(service, watch), access_log=None, shutdown_timeout=0.2)
     await runner.setup()
+    watching = asyncio.create_task(watch.run())
     try:
         try:
             await web.TCPSite(runner, None if host == "::" else host, port).start()
@@ -44,14 +48,22 @@ async def http_server(service: Service, host: str, port: int) -> AsyncIterator[s
             ) from None
         yield f"{f'[{host}]' if ':' in host else host}:{runner.addresses[0][1]}"
     finally:
+        watching.cancel()
         await runner.cleanup()
 
 
-def _application(service: Service) -> web.Application:
-    registry = registry_for(service)
+def _application(service: Service, watch: ProblemWatch) -> web.Application:
+    paced_metrics = PacedAnswer(partial(metrics_text, service))
+    paced_status = PacedAnswer(partial(status_json, service, watch))
+    searching = asyncio.Lock()
+    page_files = {
+        f"/{file.name}".removesuffix("index.html"): file
+        for file in files("broker.monitoring").joinpath("page").iterdir()
+        if PurePath(file.name).suffix in _CONTENT_TYPES
+    }
 
     async def metrics(_: web.Request) -> web.Response:
-        return _reply(generate_latest(registry), "text/plain; version=0.0.4")
+        return _reply(await paced_metrics.get(), "text/plain; version=0.0.4")
 
     async def healthz(_: web.Request) -> web.Response:
         return _reply(b"ok\n", "text/plain")
@@ -62,16 +74,37 @@ def _application(service: Service) -> web.Application:
         return _reply(f"{text}\n".encode(), "text/plain", 503 if reasons else 200)
 
     async def status(_: web.Request) -> web.Response:
-        return _reply(msgspec.json.encode(status_of(service)), "application/json")
+        return _reply(await paced_status.get(), "application/json")
+
+    async def decisions(request: web.Request) -> web.Response:
+        try:
+            search = msgspec.convert(dict(request.query), DecisionSearch, strict=False)
+        except (msgspec.ValidationError, UnicodeError) as error:
+            return _refusal(f"bad query: {error}", 400)
+        if search.region not in service.regions.by_name:
+            return _refusal("no such region is served", 404)
+        if service.health.error is not None:
+            return _refusal(f"cannot read the journal: {service.health.error}", 503)
+        try:
+            async with searching:
+                found = await find_decisions(service.journal.database, search)
+        except JournalUnavailableError as error:
+            return _refusal(f"cannot read the journal: {error}", 503)
+        return _reply(msgspec.json.encode(found), "application/json")
 
     async def page(request: web.Request) -> web.Response:
-        name, content_type = _PAGE[request.path]
-        return _reply(files("broker.monitoring").joinpath("page", name).read_bytes(), content_type)
+        file = page_files[request.path]
+        return _reply(file.read_bytes(), _CONTENT_TYPES[PurePath(file.name).suffix])
 
     application = web.Application()
-    application.add_routes(web.get(f"/{h.__name__}", h) for h in (metrics, healthz, readyz, status))
-    application.add_routes(web.get(path, page) for path in _PAGE)
+    handlers = (metrics, healthz, readyz, status, decisions)
+    application.add_routes(web.get(f"/{handler.__name__}", handler) for handler in handlers)
+    application.add_routes(web.get(path, page) for path in page_files)
     return application
+
+
+def _refusal(cause: str, status: int) -> web.Response:
+    return _reply(f"{cause}\n".encode(errors="replace"), "text/plain", status)
 
 
 def _reply(body: bytes, content_type: str, status: int = 200) -> web.Response:

@@ -1,43 +1,98 @@
 """What `/status` says. It holds no secret and no lease id."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
 
-from broker.allocator.records import Decline, Lease
-from broker.monitoring.fleet import describe_node
+import msgspec
+
+from broker.journal.history import utc
+from broker.monitoring.decisions import describe_decision
+from broker.monitoring.decline_problems import decline_problems
+from broker.monitoring.fleet_problems import failing_workers, fleet_problems
+from broker.monitoring.pacing import Steps
 from broker.monitoring.prices import price_rows
+from broker.monitoring.problems import Problem, ProblemWatch, gravest_first
+from broker.monitoring.survey import LEASE_STATES, Survey, Tally
+from broker.pipeline.counters import NamedCounts
+from broker.pipeline.last_hour import Minute
 from broker.pipeline.pipeline import Pipeline
+from broker.pipeline.revenue import currency_of
+from broker.pipeline.totals import Totals
 from broker.service.regions import Region
 from broker.service.service import Service
+from fogwire.messages import DEFAULT_SERVICE
 from fogwire.protocol.price_text import price_unit
 
-_MOST_REFUSALS = 5
 _VERSION = version("fogbroker")
 
 
-def status_of(service: Service) -> dict[str, Any]:
-    database, not_ready = service.journal.database, service.why_not_ready()
-    return {
+def status_json(service: Service, watch: ProblemWatch) -> Steps[bytes]:
+    for region in service.regions.by_name.values():
+        if region.pipeline is not None:
+            region.totals.settle(region.pipeline.allocator.state)
+    not_ready, watched, regions = service.why_not_ready(), watch.look(), {}
+    for name, region in list(service.regions.by_name.items()):
+        regions[name] = _encoded((yield from _region(region, watched[name])))
+        yield
+    status = {
         "version": _VERSION,
+        "at": datetime.now(UTC),
         "ready": not not_ready,
         "not_ready_because": not_ready,
+        "problems": watched[None],
         "servers": {transport: str(server) for transport, server in service.servers.items()},
-        "journal": {"kind": database.kind, "error": service.health.error},
+        "journal": {"kind": service.journal.database.kind, "error": service.health.error},
         "configuration": {"error": service.configuration.error},
-        "regions": {name: _region(region) for name, region in service.regions.by_name.items()},
+        "regions": regions,
+    }
+    return msgspec.json.encode(status)
+
+
+def _region(region: Region, problems: list[Problem]) -> Steps[dict[str, Any]]:
+    pipeline, totals = region.pipeline, region.totals
+    if pipeline is None:
+        return {"owned": False, **_summary(region), "problems": problems}
+    state, survey = pipeline.allocator.state, Survey(totals)
+    nodes: list[msgspec.Raw] = []
+    yield from survey.walk(pipeline, lambda node: nodes.append(_encoded(node)))
+    prices = []
+    for rows in price_rows(state.inventory, state.wall):
+        prices += rows
+        yield
+    hour, services = totals.last_hour.until(state.wall), dict(sorted(survey.services.items()))
+    problems = gravest_first(
+        [
+            *(problem for problem in problems if problem.kind != "nothing_for_sale"),
+            *failing_workers(totals.failures.going_on(state.wall)),
+            *(problem for problem in problems if problem.kind == "nothing_for_sale"),
+            *fleet_problems(survey),
+            *decline_problems(region.config, hour),
+        ]
+    )
+    return {
+        "owned": True,
+        **_summary(region),
+        **_pipeline(pipeline),
+        "problems": problems,
+        "warnings": [str(problem) for problem in problems if problem.severity != "notice"],
+        "leases": survey.leases.total(),
+        "lease_states": {each: survey.leases[each] for each in LEASE_STATES},
+        "vmis_in_service": survey.whole.in_service,
+        "zones": _by_name(survey.zones(), totals.by_zone),
+        "services": _by_name(services, totals.by_service) if _has_named(services) else {},
+        "nodes": nodes,
+        "prices": prices,
+        "last_hour": [_minute(minute) for minute in hour],
     }
 
 
-def _region(region: Region) -> dict[str, Any]:
-    config, totals, pipeline = region.config, region.totals, region.pipeline
-    if pipeline is not None:
-        totals.revenue.accrue(pipeline.allocator.state)
-    billing = config.billing
+def _summary(region: Region) -> dict[str, Any]:
+    config, billing = region.config, region.config.billing
     currency, per_s = (billing.currency, billing.per_s) if billing else (None, None)
-    summary = {
-        "owned": pipeline is not None,
+    return {
+        "winding_down": config.winding_down,
         "policy": config.policy,
         "deadlines": config.deadlines,
         "objective": config.objective,
@@ -45,69 +100,71 @@ def _region(region: Region) -> dict[str, Any]:
         "currency": currency,
         "price_period_s": per_s,
         "price_unit": price_unit(currency, per_s),
-        # The totals count from the start of this process.
+        **_totals(region.totals, currency_of(config)),
+    }
+
+
+def _totals(totals: Totals, currency: str) -> dict[str, Any]:
+    """They count from the start of this process."""
+    earned = totals.revenue.earned_in
+    return {
         "decisions": dict(totals.decisions),
-        "revenue": totals.revenue.earned,
-        "expected_revenue": totals.revenue.expected,
+        "ended": dict(totals.ended),
+        "revenue": earned.get(currency, 0.0),
+        "revenue_in_other_currencies": {each: earned[each] for each in earned if each != currency},
+        "expected_revenue": totals.revenue.expected_in.get(currency, 0.0),
         "qoe": totals.qoe,
         "deadline_misses": totals.deadline_misses,
-        "recent": [_decision(decision) for decision in reversed(totals.recent)],
+        "recent": [describe_decision(decision) for decision in reversed(totals.recent)],
     }
-    if pipeline is None:
-        return summary
-    state = pipeline.allocator.state
-    inventory, learner = state.inventory, state.plan_inputs.learner
-    elapsed_s = inventory.elapsed_s(state.wall)
-    return summary | {
+
+
+def _pipeline(pipeline: Pipeline) -> dict[str, Any]:
+    state, connections = pipeline.allocator.state, pipeline.connections
+    inventory, window_s = state.inventory, state.config.window_s
+    return {
         "epoch": pipeline.recorder.epoch,
-        "transports": {
-            transport: connection.ready for transport, connection in pipeline.connections.items()
-        },
+        "transports": {transport: each.ready for transport, each in connections.items()},
         "trouble": pipeline.troubles(),
-        "warnings": list(_warnings(pipeline)),
-        "sessions": {transport: pipeline.session(transport) for transport in pipeline.connections},
+        "sessions": {transport: pipeline.session(transport) for transport in connections},
         "waiting": pipeline.inbox.waiting,
-        "leases": len(inventory.leases),
-        "vmis_in_service": sum(inventory.in_service),
-        "window": state.config.window_s
-        and {"length_s": state.config.window_s, "elapsed_s": elapsed_s},
-        "nodes": [describe_node(state, node) for node in pipeline.allocator.nodes_in_use()],
+        "window": window_s and {"length_s": window_s, "elapsed_s": inventory.elapsed_s(state.wall)},
         "refused_announcements": dict(state.refusals),
-        "demand": learner.report(),
+        "demand": state.plan_inputs.learner.report(),
         "plan": {
-            "changed_at": datetime.fromtimestamp(state.planned_at, UTC),
+            "changed_at": utc(state.planned_at),
             "tuned": inventory.plan is not None and inventory.plan.tuned,
             "error": pipeline.replanner.error,
         },
-        "prices": [row for rows in price_rows(inventory, state.wall) for row in rows],
     }
 
 
-def _warnings(pipeline: Pipeline) -> Iterator[str]:
-    """What an operator should know of a region, even one that is ready."""
-    state = pipeline.allocator.state
-    if not state.inventory.in_service:
-        yield "Nothing is for sale: no node has announced a VMI."
-    elif not any(state.inventory.in_service):
-        yield "Nothing is for sale: every node is down, draining or cordoned, or has slowed."
-    if misfit := state.plan_inputs.learner.misfit:
-        yield f"The requests do not fit the configured demand: {misfit}"
-    if pipeline.replanner.error:
-        yield f"A new plan cannot be built, so the old one stays: {pipeline.replanner.error}"
-    for node, cause in list(state.refusals.items())[-_MOST_REFUSALS:]:
-        yield f"The announcement of {node} was refused: {cause}"
+def _has_named(services: Mapping[str, Tally]) -> bool:
+    return bool(services.keys() - {DEFAULT_SERVICE})
 
 
-def _decision(decision: Lease | Decline) -> dict[str, Any]:
-    asked = {
-        "transport": decision.transport,
-        "gateway": decision.gateway,
-        "request_id": decision.request_id,
-        "deadline_ms": decision.deadline_ms,
+def _by_name(tallies: Mapping[str, Tally], counts: NamedCounts) -> dict[str, dict[str, int]]:
+    return {
+        name: {
+            **tally.by_state(),
+            "in_service": tally.in_service,
+            **{kind: counts.of(name)[kind] for kind in ("granted", "declined")},
+        }
+        for name, tally in tallies.items()
     }
-    if isinstance(decision, Decline):
-        return {"at": datetime.fromtimestamp(decision.at, UTC), "outcome": decision.reason, **asked}
-    granted = {"node": decision.node, "vmi": decision.vmi, "price": decision.price}
-    granted["price_unit"] = price_unit(decision.currency, decision.period_s)
-    at = datetime.fromtimestamp(decision.granted_at, UTC)
-    return {"at": at, "outcome": "granted", **asked, **granted}
+
+
+def _minute(minute: Minute) -> dict[str, Any]:
+    """Its VMIs are means over the time for which the region was served."""
+    served_s = minute.served_s or float("inf")
+    return {
+        "start": utc(minute.start),
+        "decisions": minute.decisions,
+        "revenue": minute.revenue,
+        "vmis_leased": minute.leased_vmi_s / served_s,
+        "vmis_in_service": minute.in_service_vmi_s / served_s,
+    }
+
+
+def _encoded(part: object) -> msgspec.Raw:
+    return msgspec.Raw(msgspec.json.encode(part))

@@ -116,7 +116,7 @@ class Pipeline:
             plan_inputs=plan_inputs,
             clock_offset_s=self._clock.clock_offset_s,
         )
-        totals.revenue.take_over(claim.snapshot.leases, claim.snapshot.progress)
+        totals.take_over(self.allocator.state, claim)
         self.replanner = Replanner(
             shared.planner,
             self.allocator.state,
@@ -199,17 +199,18 @@ class Pipeline:
         self._review(intake)
         if self._must_record(intake, items, now):
             # The allocator is ahead of the journal now, so nothing else happens until this is in.
-            await self.recorder.commit(intake.events, self.allocator.progress())
+            minutes = self._totals.minutes_to_record(self.allocator.state, last=self._stopping)
+            await self.recorder.commit(intake.events, self.allocator.progress(), minutes)
         for item in items:
             if isinstance(item, Arrived):
                 item.link.acknowledge(item.deliveries)
-                self._totals.commands += len(item.deliveries)
+                self._totals.count_messages(item.deliveries)
             elif isinstance(item, Opened):
                 self.connections[item.link.transport].ready_link = item.link
         published_at = self._clock.monotonic()
         for moment in intake.received_at:
             self._totals.latency.observe(published_at - moment)
-        self._totals.count(intake.events)
+        self._totals.count_batch(intake.events, self.allocator.state)
 
     def _pass_time(self, intake: Intake, now: float) -> None:
         since, self._stepped_at = self._stepped_at, now
@@ -221,7 +222,6 @@ class Pipeline:
             self._totals.clock_steps += 1
             self._log.warning("the wall clock stepped", seconds=round(step_s, 3))
             intake.follow(ClockStep(clock_offset_s))
-        self._totals.expect(state.inventory, since - clock_offset_s, now - clock_offset_s)
 
     def _review(self, intake: Intake) -> None:
         intake.follow(ReviewDemand(last=self._stopping))

@@ -7,6 +7,7 @@ import typer
 from fogcli.flags.options import DEFAULT_HTTP, Http, Json, Region
 from fogcli.printing.output import print_json, print_table, printable, unless_the_reader_left
 from fogcli.service_status import fetch_status, node_cells
+from fogwire.protocol.price_text import format_amount, format_money
 
 app = typer.Typer()
 
@@ -39,13 +40,15 @@ def _describe(state: dict[str, Any]) -> None:
 
 
 def _describe_region(region: dict[str, Any]) -> None:
-    """The keys that are read with `get` are those that a service of version 0.1 lacks."""
+    """The keys that are read with `get` are those that a service of an earlier version lacks."""
     for warning in region.get("warnings", ()):
         print(printable(warning))
     decisions = ", ".join(f"{n:,} {outcome}" for outcome, n in region["decisions"].items())
     print(f"Since this process started: {decisions or 'no requests'}")
-    earned = f"{region['revenue']:,.4f} {region.get('currency') or ''}".rstrip()
-    print(f"Revenue {earned}, against {region['expected_revenue']:,.4f} expected")
+    earned = format_money(region["revenue"], region.get("currency"))
+    print(f"Revenue {earned}, against {format_amount(region['expected_revenue'])} expected")
+    for currency, amount in region.get("revenue_in_other_currencies", {}).items():
+        print(f"Revenue under earlier billing {format_money(amount, currency)}")
     if "plan" in region:
         demand, changed_at = region["demand"], region["plan"]["changed_at"][:19]
         source = f"learnt from {demand['requests']:,} requests" if demand["learning"] else "given"
@@ -54,3 +57,9 @@ def _describe_region(region: dict[str, Any]) -> None:
     if region["nodes"]:
         headings = ("node", "state", "free", "leased", "offline", "delay ms")
         print_table(headings, map(node_cells, region["nodes"]), left=2)
+    for kind in ("zone", "service"):
+        if by_name := region.get(f"{kind}s"):
+            columns = ("free", "leased", "offline", "granted", "declined")
+            rows = ([name, *(f"{each[c]:,}" for c in columns)] for name, each in by_name.items())
+            print()
+            print_table((kind, *columns), rows, left=1)

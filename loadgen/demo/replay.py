@@ -14,7 +14,7 @@ from msgspec import Struct
 from broker.config.reader import pick_region, read_config
 from broker.config.units import parse_duration, parse_rate
 from broker.errors import RunFailedError
-from broker.monitoring.status import status_of
+from broker.monitoring.prices import price_rows
 from broker.process.embedded_mqtt import embedded_server
 from broker.service.service import Service
 from fogwire import Gateway, Holding, Node
@@ -134,14 +134,14 @@ class Demo:
             arriving = group.create_task(self._arrive(group, gateways, start))
             top_price = None
             while not result.interrupted and result.duration_s < self._duration_s:
-                status = status_of(service)["regions"][self.region.name]
+                prices = next(price_rows(inventory, time.time()))
                 result.duration_s = min(time.monotonic() - start, self._duration_s)
                 result.span_s = result.duration_s / self._duration_s * self.span_s
                 result.expected_revenue = plan.expected_revenue_between(0.0, result.duration_s)
                 result.interrupted = stop.is_set()
                 # Once the window is over, the prices are those of the next.
                 if result.duration_s < self._duration_s:
-                    top_price = status["prices"][0]["price"] if status["prices"] else None
+                    top_price = prices[0]["price"] if prices else None
                     show(self._frame(nodes, top_price))
                     await asyncio.sleep(min(_FRAME_S, self._duration_s / 50))
             if result.interrupted:
@@ -150,7 +150,7 @@ class Demo:
                 lambda: arriving.done() and not self._waiting and result.assigned >= result.granted
             )
             show(self._frame(nodes, top_price))
-            result.service_revenue = region.totals.revenue.earned
+            result.service_revenue = sum(region.totals.revenue.earned_in.values())
             self._over.set()
 
     async def _arrive(

@@ -125,7 +125,7 @@ def test_revenue_accrues_never_falls_and_ends_at_what_is_billed(seed):
         totals.count(plant.events[counted:])
         counted = len(plant.events)
         totals.revenue.accrue(plant.allocator.state)
-        earned.append(totals.revenue.earned)
+        earned.append(totals.revenue.earned_in["EUR"])
     assert earned == sorted(earned)
     assert len(set(earned)) > len(grants) + 1
     assert earned[-1] == pytest.approx(sum(map(charges.final_amount, ended(plant))))

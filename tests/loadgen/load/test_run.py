@@ -30,7 +30,7 @@ async def test_the_run_agrees_with_the_service_and_leaves_no_lease(transports, r
         summary = await summary_of(region.config, addresses, rates_per_s=(200,), duration_s=1)
         assert (summary.failures, summary.unheard_by_node, region.leases) == ([], 0, {})
         assert region.totals.decisions == {"granted": summary.granted, **summary.reasons}
-        assert region.totals.revenue.earned == pytest.approx(summary.revenue)
+        assert region.totals.revenue.earned_in[""] == pytest.approx(summary.revenue)
         assert summary.granted >= 3
 
 
