@@ -10,9 +10,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
+from broker.links.other_sellers import SellerWatch
 from fogwire.transport.link import Link, LinkOptions
 
-TroubleKind = Literal["connecting", "unreachable", "refused", "cannot_hear", "cannot_answer"]
+TroubleKind = Literal[
+    "connecting", "unreachable", "refused", "other_seller", "cannot_hear", "cannot_answer"
+]
 TROUBLE_KINDS: tuple[TroubleKind, ...] = get_args(TroubleKind)
 
 
@@ -32,6 +35,8 @@ class RegionLinkOptions(LinkOptions):
     """MQTT's persistent client id, and Kafka's group id."""
     positions: Mapping[str, int] = field(default_factory=dict)
     """Kafka: the next offset to read, by topic. Any other topic is read from its end."""
+    sellers: SellerWatch = field(default_factory=SellerWatch)
+    """Opening raises `OtherSellerError` while another service sells, and so may an open link."""
 
 
 class RegionLink(Link):
@@ -41,6 +46,8 @@ class RegionLink(Link):
         super().__init__(options)
         self.first_positions: dict[str, int] = {}
         """Kafka: where reading began, by topic."""
+        self.is_new_session = False
+        """MQTT: the server had no session for the region, so nothing was kept for it."""
         self.trouble: Trouble | None = None
         """The link keeps trying meanwhile, and clears this by itself."""
         self.on_trouble: Callable[[], None] = lambda: None

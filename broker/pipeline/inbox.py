@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from dataclasses import dataclass
 
-from broker.allocator.commands import Configure, Reload
+from broker.allocator.commands import Configure, Reload, Undeliverable
 from broker.links.region_link import RegionLink
 from fogwire.transport.link import Delivery
 
@@ -14,11 +14,13 @@ MAX_WAITING = 10_000
 _BATCH = 250
 """Small enough that a burst's first answers travel while its last are decided."""
 _MOST_SHED = 2_000
+"""Shedding costs a fraction of deciding, so a batch that sheds this many is not much longer."""
 # Past either of these nothing more is read, and the backlog stays on the server. That is how
 # releases and renewals, which are never shed, are bounded.
 _MOST_HELD = 2 * MAX_WAITING
 _MOST_HELD_BYTES = 64 * 1024 * 1024
 _BATCH_BYTES = 4 * 1024 * 1024
+"""Tasks are recorded, and a commit of this size still takes only tens of milliseconds."""
 
 
 @dataclass(slots=True)
@@ -45,7 +47,7 @@ class CaughtUp:
     as_of: float
 
 
-Item = Arrived | Opened | CaughtUp | Reload | Configure
+Item = Arrived | Opened | CaughtUp | Reload | Configure | Undeliverable
 
 
 class Inbox:
@@ -61,6 +63,10 @@ class Inbox:
 
     def put(self, item: Item) -> None:
         self._items.append(item)
+        self._stirred.set()
+
+    def put_first(self, item: Item) -> None:
+        self._items.appendleft(item)
         self._stirred.set()
 
     def put_deliveries(self, link: RegionLink, deliveries: list[Delivery]) -> None:

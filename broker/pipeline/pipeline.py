@@ -22,14 +22,18 @@ from broker.allocator.commands import (
     Reload,
     Resync,
     ReviewDemand,
+    Undeliverable,
 )
 from broker.allocator.events import Ignored
 from broker.allocator.plan_inputs import PlanInputs
 from broker.config.model import RegionConfig
 from broker.errors import BadInputError
+from broker.journal.copy_name import copy_name
 from broker.journal.journal import Claim, Journal
 from broker.links.connector import Connector
+from broker.links.other_sellers import SellerWatch
 from broker.links.region_link import RegionLinkOptions
+from broker.pipeline.connection_set import ConnectionSet
 from broker.pipeline.inbox import Arrived, CaughtUp, Inbox, Item, Opened
 from broker.pipeline.intake import Intake
 from broker.pipeline.recorder import Recorder
@@ -43,9 +47,11 @@ from fogwire.protocol.topics import ANY, TRANSPORTS, Address, Transport
 from policy.price_plan import PricePlan
 
 _IDLE_S = 0.4
-_NODES_PATIENCE_S = 3.0
-"""Requests on another transport wait so long for the nodes' transport, and are then shed."""
+"""Well under `STALL_S`, so that an idle region is not taken to have stood still."""
+_SHORTEST_IDLE_S = 0.02
+"""A timer that is due waits for the backlog to be read, and the loop must not spin meanwhile."""
 _FLUSH_S = 0.5
+"""A successor waits meanwhile, and would only say again what is left."""
 
 
 @dataclass(frozen=True)
@@ -95,15 +101,24 @@ class Pipeline:
         self._clock = shared.new_clock()
         self._clock.take_up(claim.snapshot.progress)
         self._log = log
-        self.connections = {
-            transport: RegionConnection(
-                connector,
-                partial(self._link_options, transport),
-                self.inbox,
-                self._clock,
-                log.bind(transport=transport),
-            )
-            for transport, connector in shared.connectors.items()
+        self.connections = ConnectionSet(
+            {
+                transport: RegionConnection(
+                    connector,
+                    partial(self._link_options, transport),
+                    self.inbox,
+                    self._clock,
+                    log.bind(transport=transport),
+                    has_served=claim.snapshot.setup is not None,
+                )
+                for transport, connector in shared.connectors.items()
+            }
+        )
+        past, database = claim.snapshot, shared.journal.database
+        is_new = not (past.leases or past.declines or past.endings)
+        self._sellers = {
+            transport: SellerWatch(database.journal_id, copy_name(database), is_new=is_new)
+            for transport in shared.connectors
         }
         self._stepped_at = self._clock.now()
         outboxes = {transport: each.outbox for transport, each in self.connections.items()}
@@ -123,17 +138,11 @@ class Pipeline:
             lambda *new: self.inbox.put(shared.configure(*new)),
             log,
         )
-        self._nodes_reached_at = self._stepped_at
         self._misfit: str | None = None
         self._stopping = False
 
     def troubles(self) -> dict[Transport, str]:
-        """Why each transport that is not ready cannot hear or answer."""
-        return {
-            transport: connection.trouble or "it is connecting"
-            for transport, connection in self.connections.items()
-            if not connection.ready
-        }
+        return self.connections.troubles()
 
     def session(self, transport: Transport) -> str:
         """The MQTT client id or Kafka group id: the same for each owner, and no other journal's."""
@@ -149,15 +158,16 @@ class Pipeline:
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
-            tasks = [
-                group.create_task(connection.run()) for connection in self.connections.values()
-            ]
             state = self.allocator.state
+            tasks = [
+                group.create_task(connection.run(lambda: state.plan_inputs.written.winding_down))
+                for connection in self.connections.values()
+            ]
             tasks.append(group.create_task(self.recorder.keep_pruning(lambda: state.config)))
             tasks.append(group.create_task(self.replanner.run()))
             while not self._stopping:
                 if self._must_wait():
-                    await asyncio.sleep(0.02)
+                    await asyncio.sleep(_SHORTEST_IDLE_S)
                     continue
                 await self._step(self.inbox.take())
                 # Let the answers leave before the next batch is decided.
@@ -170,25 +180,14 @@ class Pipeline:
     def _must_wait(self) -> bool:
         if any(connection.outbox.full for connection in self.connections.values()):
             return True
-        if len(self.connections) == 1 or not self._nodes_trouble():
-            self._nodes_reached_at = self._stepped_at
-            return False
-        return bool(self.inbox.waiting) and (
-            self._clock.now() < self._nodes_reached_at + _NODES_PATIENCE_S
+        awaited = self.connections.are_awaited(
+            self.allocator.state.node_transport, self._clock.now()
         )
-
-    def _nodes_trouble(self) -> bool:
-        return self.connections[self.allocator.state.node_transport].trouble is not None
-
-    def _may_sell(self, transport: Transport) -> bool:
-        """Not if the grant would reach no gateway or no node. A link that is lost comes back."""
-        if self.connections[transport].trouble_kind in ("cannot_hear", "cannot_answer"):
-            return False
-        return transport == self.allocator.state.node_transport or not self._nodes_trouble()
+        return awaited and bool(self.inbox.waiting)
 
     def _idle_s(self) -> float:
         due = min(map(self.allocator.next_due, TRANSPORTS))
-        return min(max(due - self._stepped_at, 0.02), _IDLE_S)
+        return min(max(due - self._stepped_at, _SHORTEST_IDLE_S), _IDLE_S)
 
     async def _step(self, items: list[Item]) -> None:
         now = self._clock.now()
@@ -215,6 +214,7 @@ class Pipeline:
     def _pass_time(self, intake: Intake, now: float) -> None:
         since, self._stepped_at = self._stepped_at, now
         for transport, connection in self.connections.items():
+            self.connections.hold_back(transport)
             if seconds := connection.outage_s(now, since if now - since > STALL_S else None):
                 intake.follow(Pause(transport, seconds))
         state, clock_offset_s = self.allocator.state, self._clock.clock_offset_s
@@ -235,7 +235,7 @@ class Pipeline:
         """Return those of the items that the batch had room for."""
         recorder = self.recorder
         for count, item in enumerate(items, 1):
-            if isinstance(item, Reload | Configure):
+            if isinstance(item, Reload | Configure | Undeliverable):
                 intake.follow(item)
             elif isinstance(item, CaughtUp):
                 intake.follow(Expire(item.link.transport, item.as_of))
@@ -245,7 +245,8 @@ class Pipeline:
                 if item.link.transport == self.allocator.state.node_transport:
                     intake.follow(Resync())
             else:
-                item.shed |= not self._may_sell(item.link.transport)
+                node_transport = self.allocator.state.node_transport
+                item.shed |= not self.connections.may_sell(item.link.transport, node_transport)
                 rest = intake.decide(item)
                 if item.link.transport == "kafka":
                     prefix = self._connectors["kafka"].topic_prefix
@@ -274,6 +275,8 @@ class Pipeline:
         return self.recorder.is_due(now, busy=busy) or any(type(item) is Opened for item in items)
 
     async def _link_options(self, transport: Transport) -> RegionLinkOptions:
+        while self.connections.hold_back(transport):
+            await asyncio.sleep(_SHORTEST_IDLE_S)
         await self.recorder.confirm_ownership()
         region, state = self.region, self.allocator.state
         destinations = [Address(region, "decisions")]
@@ -285,6 +288,7 @@ class Pipeline:
             destinations=destinations,
             session=self.session(transport),
             positions=dict(self.recorder.positions),
+            sellers=self._sellers[transport],
         )
 
     async def _flush_and_record(self) -> None:

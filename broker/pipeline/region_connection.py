@@ -7,23 +7,32 @@ from functools import partial
 from typing import Any
 
 from broker.links.connector import Connector
+from broker.links.other_sellers import LOOK_EVERY_S, OtherSellerError
 from broker.links.region_link import RegionLink, RegionLinkOptions, TroubleKind
 from broker.pipeline.inbox import CaughtUp, Inbox, Opened
 from broker.pipeline.outbox import Outbox
+from broker.pipeline.refusals import Refusals
 from broker.pipeline.region_clock import RegionClock
 from fogwire.errors import LinkError, LinkRefusedError
-from fogwire.transport.link import Outgoing
+from fogwire.transport.retry_pacer import RetryPacer
 
 STALL_S = 1.0
 """A longer gap in our own work, or in a server's answer, counts as an outage."""
 
 _LONGEST_CATCH_UP_S = 30.0
 """A region that is offered more than it can read never catches up, and must still expire leases."""
-_FIRST_RETRY_S = 0.1
-_LAST_RETRY_S = 1.0
 _REFUSED_RETRY_S = 5.0
-_STEADY_S = 5.0
-"""A link that is lost sooner than this does not reset the pause between tries."""
+"""A person must mend a login or a right, and servers log each refusal."""
+_ROOM_S = 0.005
+"""About the time of one batch, which is what makes room in the inbox."""
+
+_CANNOT_HEAR = "cannot hear requests; trying again"
+_FAILURES: dict[type[LinkError], tuple[TroubleKind, str, float]] = {
+    LinkError: ("unreachable", _CANNOT_HEAR, 0.0),
+    LinkRefusedError: ("refused", _CANNOT_HEAR, _REFUSED_RETRY_S),
+    OtherSellerError: ("other_seller", "another service sells the region", LOOK_EVERY_S),
+}
+"""Each one's kind, its line in the log, and the pause before the next try."""
 
 
 class RegionConnection:
@@ -34,6 +43,8 @@ class RegionConnection:
         inbox: Inbox,
         clock: RegionClock,
         log: Any,
+        *,
+        has_served: bool,
     ) -> None:
         """`options` is awaited before each connection, and raises if the region is not ours."""
         self.link: RegionLink | None = None
@@ -43,8 +54,11 @@ class RegionConnection:
         self.trouble: str | None = "it has not connected yet"
         """Why the transport cannot hear or answer, in words. None while it can."""
         self.trouble_kind: TroubleKind | None = "connecting"
-        self.refused = 0
-        """How many messages were given up, because the server would never take them."""
+        self.sessions_lost = 0
+        """MQTT: how often the server no longer had the session that an earlier link left."""
+        self._has_served = has_served
+        # Ahead of all else, so that the lease's end is recorded when the message's loss is.
+        self._refusals = Refusals(inbox.put_first, log)
         self._connector = connector
         self._next_options = options
         self._inbox = inbox
@@ -61,6 +75,11 @@ class RegionConnection:
             return False
         return link.failure is None and link.trouble is None
 
+    @property
+    def refused(self) -> int:
+        """How many messages were given up, because the server would never take them."""
+        return self._refusals.count
+
     def outage_s(self, now: float, stalled_since: float | None) -> float:
         """How long the transport has not been heard, beyond what earlier calls gave."""
         starts = [start for start in (self._deaf_since, stalled_since) if start is not None]
@@ -76,39 +95,40 @@ class RegionConnection:
         """A `CaughtUp` follows in the inbox, unless the link is lost first."""
         self._behind.set()
 
-    async def run(self) -> None:
-        said, retry_s = "", _FIRST_RETRY_S
+    async def run(self, is_optional: Callable[[], bool]) -> None:
+        """Unless the region `is_optional`, a refusal of the process's first link is raised."""
+        said, pacer = "", RetryPacer()
         while True:
             # The server sends again what the last link left in the inbox, so there must be room.
             while self._inbox.full:
-                await asyncio.sleep(_FIRST_RETRY_S)
-            options = await self._next_options()
-            tried_at = self._clock.monotonic()
+                await asyncio.sleep(_ROOM_S)
+            options, link = await self._next_options(), None
             try:
                 async with self._connector.link_for(options) as link:
+                    pacer.tried()
                     self._connector.has_worked = True
                     self._log.info("connected")
+                    self._note_session(link)
                     said = ""
                     await self._listen(link)
             except LinkError as error:
-                refused = isinstance(error, LinkRefusedError)
-                if refused and not self._connector.has_worked:
+                if link is None:
+                    pacer.tried()
+                kind, event, pause_s = _FAILURES.get(type(error), _FAILURES[LinkError])
+                if kind == "refused" and not (self._connector.has_worked or is_optional()):
                     raise
-                self.trouble = str(error)
-                self.trouble_kind = "refused" if refused else "unreachable"
+                self.trouble, self.trouble_kind = str(error), kind
                 if str(error) != said:
                     said = str(error)
-                    self._log.error("cannot hear requests; trying again", cause=said)
-                if self._clock.monotonic() - tried_at > _STEADY_S:
-                    retry_s = _FIRST_RETRY_S
-                await asyncio.sleep(_REFUSED_RETRY_S if refused else retry_s)
-                retry_s = min(2 * retry_s, _LAST_RETRY_S)
+                    self._log.error(event, cause=said)
+                await asyncio.gather(asyncio.sleep(pause_s), pacer.wait())
 
     async def _listen(self, link: RegionLink) -> None:
         self.link = link
         self.trouble = self.trouble_kind = None
         link.on_trouble = partial(self._follow_trouble, link)
-        link.on_refusal = self._report_refusal
+        link.on_refusal = self._refusals.report
+        self._refusals.begin_link()
         if link.trouble is not None:
             self._follow_trouble(link)
         self.outbox.use(link)
@@ -118,7 +138,7 @@ class RegionConnection:
             while True:
                 self._inbox.put_deliveries(link, await link.receive())
                 while self._inbox.full and link.failure is None:
-                    await asyncio.sleep(0.005)
+                    await asyncio.sleep(_ROOM_S)
                 if catching_up.done():
                     catching_up.result()
         finally:
@@ -138,17 +158,15 @@ class RegionConnection:
         self._went_deaf(self._clock.now() - (self._clock.monotonic() - link.trouble.since))
         self._log.error(f"{link.trouble.kind.replace('_', ' ')} requests", cause=self.trouble)
 
-    def _report_refusal(self, message: Outgoing, cause: str) -> None:
-        address, payload = message
-        self.refused += 1
-        is_list = payload.startswith((b'{"type":"leases"', b'{"type":"sync"'))
-        self._log.error(
-            f"gave up {'a list of leases' if is_list else 'a message'} that the server refuses",
-            channel=address.channel,
-            to=address.name,
-            bytes=len(payload),
-            cause=cause,
-        )
+    def _note_session(self, link: RegionLink) -> None:
+        if link.is_new_session and self._has_served:
+            self.sessions_lost += 1
+            self._log.warning(
+                "the server has lost the region's session",
+                cause="it has restarted without persistence, or the session has expired or been "
+                "renamed. What was sent meanwhile is gone, unless its sender repeats it",
+            )
+        self._has_served = True
 
     async def _catch_up(self, link: RegionLink) -> None:
         with contextlib.suppress(LinkError):

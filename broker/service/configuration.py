@@ -14,7 +14,9 @@ from fogwire.protocol.topics import Transport
 from policy.price_plan import PricePlan
 
 _LOOK_EVERY_S = 0.5
+"""Soon enough for a person who has just saved the file."""
 _SETTLE_S = 0.1
+"""Longer than an editor pauses between two writes."""
 _MOST_TUNED_FIRST = 3
 """With more new markets than this, each sells from a quick plan until its tuned one is built."""
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import structlog
+from msgspec.structs import replace
 
 from broker.allocator.commands import Reload
 from broker.config.model import RegionConfig
@@ -14,6 +15,7 @@ from broker.pipeline.pipeline import Pipeline, ProcessResources
 from broker.pipeline.totals import Totals
 
 _STOP_S = 1.5
+"""For a region to flush its answers and record. A stuck one must not hold up its successor."""
 
 _log = structlog.get_logger()
 
@@ -30,6 +32,9 @@ class Region:
     def why_not_ready(self) -> list[str]:
         """A standby is ready, and an owner is when it can hear and answer."""
         name = self.config.name
+        if self.config.winding_down:
+            # Its rights may be gone, or another service may have it, and neither must stop ours.
+            return []
         if self.pipeline is None:
             return [] if self.task is None else [f"not listening in {name}: taking the region up"]
         return [
@@ -47,22 +52,57 @@ class Regions:
         self._on_journal_error = on_journal_error
         self._removed: dict[str, Region] = {}
 
-    def configure(self, configured: dict[str, RegionConfig]) -> None:
-        for name in self.by_name.keys() - configured.keys():
+    @property
+    def written(self) -> dict[str, RegionConfig]:
+        """The regions that the configuration has."""
+        configs = (region.config for region in self.by_name.values())
+        return {config.name: config for config in configs if not config.winding_down}
+
+    def configure(self, written: dict[str, RegionConfig]) -> None:
+        """Any other region winds down: it sells nothing, and serves its leases until they end."""
+        for name, config in self.written.items():
+            if name not in written:
+                self._follow(replace(config, winding_down=True))
+        for config in written.values():
+            self._follow(config)
+
+    async def review_removed(self) -> None:
+        """Keep just those regions winding down that have live leases, and no other replica."""
+        journal = self._shared.journal
+        winding_down = self.by_name.keys() - self.written.keys()
+        needed = (await journal.live_lease_counts()).keys() - self.written.keys()
+        if needed:
+            needed -= await journal.database.served_elsewhere(needed)
+        for name in needed - self.by_name.keys():
+            if (setup := await journal.latest_setup(name)) and name not in self.by_name:
+                transport = setup.config.node_transport
+                served = transport if transport in self._shared.connectors else None
+                self._follow(replace(setup.config, winding_down=True, node_transport=served))
+        for name in winding_down - needed - self.written.keys():
+            _log.info("dropped a removed region", region=name)
             removed = self._removed[name] = self.by_name.pop(name)
             if removed.pipeline is not None:
                 removed.pipeline.stop()
             elif removed.task is not None:
                 removed.task.cancel()
-        for name, config in configured.items():
-            region = self.by_name.get(name) or self._removed.pop(name, None)
-            if region is None:
-                region = Region(config, Totals(_log.bind(region=name)))
-            elif region.config != config:
-                region.config = config
-                if region.pipeline is not None:
-                    region.pipeline.inbox.put(Reload(config))
-            self.by_name[name] = region
+
+    def _follow(self, config: RegionConfig) -> None:
+        name = config.name
+        if config.winding_down:
+            _log.warning(
+                "the region is winding down",
+                region=name,
+                cause="it is not in the configuration, so it sells nothing, and goes when its "
+                "leases have ended",
+            )
+        region = self.by_name.get(name) or self._removed.pop(name, None)
+        if region is None:
+            region = Region(config, Totals(_log.bind(region=name)))
+        elif region.config != config:
+            region.config = config
+            if region.pipeline is not None:
+                region.pipeline.inbox.put(Reload(config))
+        self.by_name[name] = region
 
     async def share_out(self) -> None:
         """Run the regions that are ours now, and hand over the rest. A task's crash is raised."""

@@ -2,7 +2,8 @@
 
 import asyncio
 import contextlib
-from collections.abc import Mapping, Sequence
+import random
+from collections.abc import Sequence
 from pathlib import Path
 
 import structlog
@@ -23,9 +24,15 @@ from fogwire.transport.link import LinkOptions
 from fogwire.transport.servers import Server
 
 _SHARE_EVERY_S = 0.1
+"""A takeover waits for this, and each round is one small query."""
 _FOLLOW_EVERY_S = 0.5
+"""A successor has at most this much of another's answers left to read."""
+_REVIEW_EVERY_S = 1.0
+"""Only a removed region waits for this: to go, or to be taken up when its last replica has gone."""
 _QUICK_OPEN_S = 2.0
+"""A sound journal opens sooner, unless its format is being upgraded."""
 _REOPEN_AFTER_S = 0.4
+"""With the next round, two tries a second at a database that is away."""
 
 _log = structlog.get_logger()
 
@@ -114,11 +121,12 @@ class Service:
                 serving = group.create_task(self._serve())
                 await self._stopping.wait()
                 serving.cancel()
-        except* (BadInputError, RunFailedError, LinkError) as errors:
-            error: BaseException = errors
-            while isinstance(error, BaseExceptionGroup):
-                error = error.exceptions[0]
-            raise error from None
+        # Not `except*`: early releases of Python 3.11 wrap what is raised there in a new group.
+        except ExceptionGroup as errors:
+            error, others = errors.split((BadInputError, RunFailedError, LinkError))
+            if error is None or others is not None:
+                raise
+            raise first_error(error) from None
 
     async def _serve(self) -> None:
         try:
@@ -127,6 +135,7 @@ class Service:
                     group.create_task(_try_credentials(server))
                 await self._start()
                 group.create_task(self._reload_on_change())
+                group.create_task(self._review_removed_regions())
                 if self.journal.database.kind != "sqlite":
                     group.create_task(self._follow_other_owners())
                 await self._share_regions()
@@ -146,16 +155,16 @@ class Service:
         while True:
             try:
                 if self.health.error is None:
-                    await self._refuse_to_strand_leases(self._first)
                     await self.configuration.plan_first(self._first, self.journal)
-                    break
+                    self.regions.configure(self._first)
+                    await self.regions.review_removed()
+                    return
             except JournalUnavailableError as error:
                 if self.journal.database.kind == "sqlite":
                     raise
                 self.health.failed(error)
             await asyncio.sleep(1)
             await self._open_journal()
-        self.regions.configure(self._first)
 
     async def _share_regions(self) -> None:
         while True:
@@ -175,20 +184,23 @@ class Service:
             with contextlib.suppress(JournalUnavailableError):
                 await self.journal.follow(self.regions.by_name)
 
+    async def _review_removed_regions(self) -> None:
+        while True:
+            # At random, since two replicas that offer to serve one in step would both withdraw.
+            await asyncio.sleep(_REVIEW_EVERY_S * random.uniform(0.5, 1))
+            with contextlib.suppress(JournalUnavailableError):
+                await self.regions.review_removed()
+
     async def _reload_on_change(self) -> None:
         configuration = self.configuration
         while True:
             await configuration.changed()
-            old = {name: region.config for name, region in self.regions.by_name.items()}
+            old = self.regions.written
             try:
                 configured = await asyncio.to_thread(configuration.read)
-                if removes := old.keys() - configured.keys():
-                    await self._refuse_to_strand_leases(configured)
                 # Told before the build, so that no grant relies on a delay that has been raised.
                 self.regions.configure({name: configured.get(name, old[name]) for name in old})
                 await configuration.plan(configured)
-                if removes:
-                    await self._refuse_to_strand_leases(configured)
             except (BadInputError, RunFailedError) as error:
                 self.regions.configure(old)
                 configuration.error = str(error)
@@ -197,22 +209,6 @@ class Service:
             configuration.error = None
             self.regions.configure(configured)
             _log.info("reloaded the configuration", regions=len(configured))
-
-    async def _refuse_to_strand_leases(self, kept: Mapping[str, object]) -> None:
-        counts = await self.journal.live_lease_counts()
-        for name in await self.journal.database.served_elsewhere(counts.keys() - kept.keys()):
-            del counts[name]
-        # No await from here on, so no lease can be granted between this check and the removal.
-        for name, region in self.regions.by_name.items():
-            if region.pipeline is not None:
-                counts[name] = len(region.pipeline.allocator.state.inventory.leases)
-        for name, count in counts.items():
-            if count and name not in kept:
-                raise BadInputError(
-                    f"{self.configuration.path}: regions.{name} is missing, and has {count} live "
-                    f"lease{'s' * (count > 1)} in {self.journal.database.where}: keep the region "
-                    "until they end, or use another --state"
-                )
 
 
 async def _try_credentials(server: Server) -> None:
@@ -223,3 +219,10 @@ async def _try_credentials(server: Server) -> None:
     except LinkError as error:
         if isinstance(error, LinkRefusedError):
             raise
+
+
+def first_error(error: BaseException) -> BaseException:
+    """The first in a group of errors, however deep."""
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    return error

@@ -114,6 +114,10 @@ class Link(ABC):
         goal = self.published - leaving
         await self._until(lambda: self.confirmed >= goal)
 
+    def abandon(self, error: LinkError) -> None:
+        """Make whoever waits on the link raise this."""
+        self._fail(error)
+
     def in_flight(self) -> list[Outgoing]:
         """MQTT: what was sent and is not confirmed, since one of them may have ended the link."""
         return []

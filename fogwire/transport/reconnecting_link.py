@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import dataclasses
 import logging
-import random
 from collections.abc import Callable, Sequence
 from typing import Self
 
@@ -12,10 +11,11 @@ from fogwire.errors import LinkError, LinkRefusedError, SettingsError
 from fogwire.transport.choose_link import link_to
 from fogwire.transport.link import Delivery, Link, LinkOptions, Outgoing
 from fogwire.transport.oversize_guard import OversizeGuard
+from fogwire.transport.retry_pacer import RetryPacer
 from fogwire.transport.servers import MQTT_PORTS, KafkaServer, MqttServer, Server
 
-_FIRST_PAUSE_S = 0.1
-_LONGEST_PAUSE_S = 2.0
+_LONGEST_GAP_S = 2.0
+"""Between tries. A node must be back well within its region's `node_grace`."""
 _FLUSH_S = 2.0
 """On exit, for a last release to reach the server. A server that is away must not hold it up."""
 
@@ -98,7 +98,7 @@ class ReconnectingLink:
         return True
 
     async def _stay_connected(self, opened: "asyncio.Future[None]") -> None:
-        pause_s = _FIRST_PAUSE_S
+        pacer = RetryPacer(_LONGEST_GAP_S)
         while True:
             try:
                 async with link_to(self.server, self._next_options()) as self.link:
@@ -106,21 +106,21 @@ class ReconnectingLink:
                         _log.info("connected to %s again", self.server)
                     else:
                         opened.set_result(None)
-                    pause_s = _FIRST_PAUSE_S
+                    pacer.tried()
                     await self._listen(self.link)
             except LinkError as error:
                 if isinstance(error, LinkRefusedError) or not opened.done():
                     raise
-                if self.link is not None:
+                if self.link is None:
+                    pacer.tried()
+                else:
                     _log.warning("%s; reconnecting", error)
                     if message := self._oversize.link_lost(self.link.in_flight()):
                         cause = f"{self.server} closes the connection over it: check its size limit"
                         self.link.on_refusal(message, cause)
             finally:
                 self.link = None
-            # At random, so that a server which restarts does not meet all its clients at once.
-            await asyncio.sleep(pause_s * random.uniform(0.5, 1))
-            pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
+            await pacer.wait()
 
     async def _listen(self, link: Link) -> None:
         self._on_connect()

@@ -10,11 +10,14 @@ from aiokafka.errors import TopicAuthorizationFailedError
 
 from broker.links.kafka import health
 from broker.links.kafka.former_prefix import refuse_to_strand_requests
+from broker.links.kafka.group_offsets import GroupOffsets
 from broker.links.kafka.key_warnings import KeyCheckingReader
 from broker.links.kafka.lag import report_positions
 from broker.links.kafka.patient_writer import PatientWriter
+from broker.links.kafka.seller_group import SellerGroup, someone_answers
 from broker.links.region_link import RegionLink, RegionLinkOptions, Trouble
 from fogwire.errors import LinkError
+from fogwire.transport.kafka.cluster import Cluster
 from fogwire.transport.kafka.link import PROBE_EVERY_S, KafkaLink
 from fogwire.transport.kafka.reading import Reader
 from fogwire.transport.link import Delivery
@@ -36,6 +39,11 @@ class KafkaRegionLink(KafkaLink, RegionLink):
         self._topic_trouble: Trouble | None = None
         """What the topics' last description showed."""
         self._acknowledged: dict[str, int] = {}
+        # On connections of its own, since a slow commit would hold up the questions behind it.
+        self._committing = Cluster(server)
+        self._group = SellerGroup(
+            self._committing, options.subscriptions[0], options.sellers, self._acknowledged
+        )
 
     def acknowledge(self, deliveries: Iterable[Delivery]) -> None:
         latest = {delivery.address.channel: delivery for delivery in deliveries}
@@ -60,13 +68,42 @@ class KafkaRegionLink(KafkaLink, RegionLink):
     async def _start_clients(self) -> None:
         options = self.options
         await refuse_to_strand_requests(self._cluster, options.positions, self._heard)
+        positions = {} if await self._look_for_sellers() else options.positions
         if options.destinations and self._may_write():
             await self._writer.start()
         self._reader = KeyCheckingReader(self._cluster, options.subscriptions, self._heard)
-        self.first_positions = await self._patiently(lambda: self._reader.start(options.positions))
+        self.first_positions = await self._patiently(lambda: self._reader.start(positions))
         self._acknowledged.update(self.first_positions)
-        self._start(report_positions(self._server, options.session, self._acknowledged))
+        await self._group.claim()
+        self._start(self._group.keep_posting())
+        lag = GroupOffsets(self._committing, options.session)
+        self._start(report_positions(lag, self._acknowledged))
         self._review()
+
+    async def _look_for_sellers(self) -> bool:
+        """Raise if another service sells. Return whether one has answered what we have not read."""
+        sellers, cluster = self.options.sellers, self._cluster
+        latest = await self._group.read_latest()
+        is_worth_asking = sellers.may_face_old_release and (
+            sellers.is_waiting or not (self.options.positions or sellers.is_ours(latest))
+        )
+        # No one can be reading a topic that we have just made.
+        if is_worth_asking and cluster.created.isdisjoint(self._heard):
+            region = self.options.subscriptions[0].region
+            if await self._patiently(lambda: someone_answers(cluster, region)):
+                # It may have posted its first notice meanwhile.
+                await self._group.read_latest()
+                raise sellers.found(None)
+        return sellers.end_quiet_look()
+
+    async def _close(self) -> None:
+        try:
+            for task in self._tasks:
+                task.cancel()
+            goodbye = [self._group.say_goodbye()] if self._tasks and self.failure is None else []
+            await asyncio.gather(super()._close(), *goodbye)
+        finally:
+            self._committing.close()
 
     def _may_write(self) -> bool:
         return self._topic_trouble is None
@@ -77,6 +114,7 @@ class KafkaRegionLink(KafkaLink, RegionLink):
         except TopicAuthorizationFailedError:
             await asyncio.sleep(PROBE_EVERY_S)
             return []
+        self.options.sellers.require_awake()
         if self.trouble is not None and deliveries:
             # What has waited behind the trouble must not be turned away for it.
             if self._topic_trouble is not None and self._topic_trouble.kind == "cannot_hear":

@@ -7,35 +7,38 @@ long backlog, and never if reading waits for them.
 import asyncio
 import contextlib
 import dataclasses
+import itertools
 import logging
 import math
 import time
-from collections import deque
 from collections.abc import Iterable
 from hashlib import blake2b
 
+from broker.links.mqtt.first_look import CheckLink, look
 from broker.links.mqtt.queue_markers import QueueMarkers, marker_address
+from broker.links.mqtt.seller_queue import SellerQueue
 from broker.links.mqtt.sender import Sender
+from broker.links.other_sellers import QUESTION_START, OtherSellerError
 from broker.links.region_link import RegionLink, RegionLinkOptions, Trouble
 from fogwire.errors import LinkError
 from fogwire.protocol.topics import Address
-from fogwire.transport.link import LinkOptions
-from fogwire.transport.mqtt.link import MqttLink
+from fogwire.transport.mqtt.link import MARKER_START, MqttLink
 from fogwire.transport.mqtt.packets import Message
 from fogwire.transport.mqtt.paho_session import PahoSession
 from fogwire.transport.servers import MqttServer
 
-_ECHO_S = 2.0
-"""A server that denies in silence is told from a slow one only by waiting."""
 _TRY_AGAIN_S = 60.0
 """Each try may cost a connection, and a person must change the access list first."""
 _CROWDED, _REDELIVERY_S = 1_000, 1.5
 """When two subscriptions overfill its window, NATS sends the excess only after its `ack_wait`."""
 _LULL_S, _LULL_MESSAGES, _LONGEST_RESUMING_S = 0.25, 100, 5.0
 """A backlog streams at thousands a second. A region as busy as that never sees a lull."""
+_LONGEST_REPLAY_S = 30.0
+"""A server whose queue was full has dropped the marker that would end the replay."""
 _MARKER_GAP_S = 0.1
 """Leases that fall due within this time share one marker."""
 _MARKER_AGAIN_S = 1.0
+"""A marker that is merely behind a backlog is not helped by more of them."""
 _MARKERS_OF_RATE = 0.1
 """The share of a limited rate that markers may take."""
 
@@ -57,45 +60,21 @@ def short_client_id(text: str) -> str:
     return "fog" + blake2b(text.encode(), digest_size=10).hexdigest()
 
 
-class _MarkingLink(MqttLink):
-    def __init__(self, server: MqttServer, options: LinkOptions) -> None:
-        super().__init__(server, options)
-        self._markers = QueueMarkers()
-
-    async def echoes(self, timeout_s: float) -> list[Address]:
-        """Those of its subscriptions on which the link hears what it publishes."""
-        addresses = self.options.subscriptions
-        self._send_markers(addresses)
-        number = self._markers.sent
-        # In steps, so that a pause of our own does not use the time up.
-        for _ in range(round(timeout_s / 0.1)):
-            with contextlib.suppress(LinkError, TimeoutError):
-                async with asyncio.timeout(0.1):
-                    await self._until(lambda: not self._markers.missing(addresses, number))
-        return [each for each in addresses if not self._markers.missing([each], number)]
-
-    def _send_markers(self, addresses: Iterable[Address]) -> None:
-        """They replace any that have not left yet, since a later marker says as much."""
-        self._window.uncounted = deque(self._markers.next(addresses))
-        self._send()
-
-    def _is_for_user(self, address: Address, payload: bytes, retained: bool) -> bool:
-        if super()._is_for_user(address, payload, retained):
-            return True
-        self._markers.hear(address, payload)
-        return False
-
-
-class PersistentLink(_MarkingLink, RegionLink):
+class PersistentLink(MqttLink, RegionLink):
     options: RegionLinkOptions
     _subscribe_timeout_s = math.inf
 
     def __init__(self, server: MqttServer, options: RegionLinkOptions) -> None:
         super().__init__(server, options)
+        self._sellers = options.sellers
+        self._markers = QueueMarkers(self._sellers)
+        self._wanted = [marker_address(address) for address in options.subscriptions]
+        self._checking = dataclasses.replace(server, client_id=self._id("check"))
         region = options.subscriptions[0].region
         self._sender = Sender(server, self._id("out"), region, self._window, self._on_confirmed)
-        self._marked: list[Address] | None = None
-        """Where markers are known to come back. None until that has been tried."""
+        self._marked: list[Address] = []
+        """Where markers are known to come back."""
+        self._queue: SellerQueue
         self._next_marker_at = 0.0
         self._has_resumed = False
         self._messages = 0
@@ -103,10 +82,10 @@ class PersistentLink(_MarkingLink, RegionLink):
         self._crowded_at = -math.inf
 
     async def catch_up(self) -> float:
-        await self._until(lambda: self._has_resumed and self._marked is not None)
+        await self._until(lambda: self._has_resumed)
         longest_s = await self._empty_the_window()
         await asyncio.sleep(self._next_marker_at - time.monotonic())
-        marked, number = self._marked or [], self._markers.sent + 1
+        marked, number = self._marked, self._markers.sent + 1
         while missing := self._markers.missing(marked, number):
             # Again and again, since a server whose queue is full drops a marker.
             self._send_markers(missing)
@@ -143,25 +122,86 @@ class PersistentLink(_MarkingLink, RegionLink):
         ping = self._session.pings
         await self._until(lambda: self._session.pongs >= ping)
 
-    def _new_session(self) -> PahoSession:
-        return PahoSession(
+    async def _open(self) -> None:
+        findings = await look(self._checking, self._wanted, self._markers, self._sellers)
+        self._marked = findings.marked
+        self._queue = SellerQueue(self._markers.link, self._sellers, findings)
+        self._sellers.begin_selling()
+        # The listener first: its loss is what tells a former owner not to connect again.
+        self._start(self._watch_the_server())
+        await self._take_up_the_session()
+        self._window.session = await self._sender.connect()
+        self._post_notice()
+        self._start(self._sender.keep_sending())
+        for work in (self._try_markers(), self._let_session_resume(), self._watch_for_trouble()):
+            self._start(work)
+
+    async def _take_up_the_session(self) -> None:
+        """Its last will says that we have gone, so that no one waits for a service that died."""
+        has_will = self._retains and self._server.will and "will" not in self._sellers.unsupported
+        self._session = PahoSession(
             self._server,
             self.options.session,
             on_read=self._on_read,
             on_lost=self._on_lost,
             persistent=True,
+            will=(self._wanted[0], self._markers.next("gone")) if has_will else None,
+            retain_will=True,
         )
+        try:
+            await self._listen()
+        except LinkError as error:
+            if not has_will or self._session.accepted:
+                raise
+            self._sellers.unsupported.add("will")
+            raise LinkError(f"{error}; the next try is without a last will") from None
+        self.is_new_session = not self._session.resumed
 
-    async def _open(self) -> None:
-        # The listener first: its loss is what tells a former owner not to connect again.
-        self._start(self._watch_the_server())
-        await self._listen()
-        self._window.session = await self._sender.connect()
-        self._start(self._sender.keep_sending())
-        for work in (self._try_markers(), self._let_session_resume(), self._watch_for_trouble()):
-            self._start(work)
+    async def _close(self) -> None:
+        if self._window.session is not None and self.failure is None and self._retains:
+            spelled = self._window.spell(self._wanted[0])
+            self._window.session.publish(spelled, self._markers.next("gone"), retain=True)
+        if self._sender.session is not None:
+            self._sessions.insert(0, self._sender.session)
+        await super()._close()
+
+    @property
+    def _retains(self) -> bool:
+        return self._wanted[0] in self._marked and "retain" not in self._sellers.unsupported
+
+    def _post_notice(self) -> None:
+        if self._marked and self.failure is None:
+            self._send_markers(self._marked[:1], retain=self._retains)
+
+    def _send_markers(self, addresses: Iterable[Address], *, retain: bool = False) -> None:
+        """They replace any that have not left yet, since a later marker says as much."""
+        self._window.uncounted |= dict.fromkeys(addresses, (self._markers.next(), retain))
+        self._send()
+
+    def _is_for_user(self, address: Address, payload: bytes, retained: bool) -> bool:
+        if not payload.startswith((MARKER_START, QUESTION_START)):
+            return not self._queue.passing_over
+        if retained or address not in self._wanted or self.failure is not None:
+            return False
+        if notice := self._markers.hear(address, payload):
+            try:
+                self._queue.follow(notice, is_settled=self._has_resumed)
+            except OtherSellerError as error:
+                self._fail(error)
+            if notice.state != "selling":
+                # It asks who sells, or its goodbye has replaced our notice.
+                self._post_notice()
+        return False
 
     def _on_read(self, messages: list[Message], confirmed: list[int]) -> None:
+        try:
+            self._sellers.require_awake()
+        except LinkError as error:
+            self._fail(error)
+        if self.failure is not None:
+            return
+        if self._session.accepted and not self._session.resumed:
+            self._queue.expect_no_backlog()
         super()._on_read(messages, confirmed)
         self._messages += len(messages)
         unacknowledged = self._delivered - self._acknowledged
@@ -169,37 +209,31 @@ class PersistentLink(_MarkingLink, RegionLink):
         if unacknowledged >= _CROWDED:
             self._crowded_at = self.heard_at
 
-    def _sessions(self) -> list[PahoSession]:
-        return [session for session in (self._sender.session, self._session) if session]
-
     def _id(self, role: str) -> str:
         if self._server.client_id:
             return f"{self.options.session}:{role}"
         return short_client_id(f"{self.options.session}{'' if role == 'out' else role}")
 
     async def _try_markers(self) -> None:
-        """On a connection of its own, which has no backlog, and which the server may close."""
-        wanted = [marker_address(address) for address in self.options.subscriptions]
-        server = dataclasses.replace(self._server, client_id=self._id("check"))
-        while self._marked != wanted:
-            heard: list[Address] = []
-            with contextlib.suppress(LinkError):
-                async with _MarkingLink(server, LinkOptions(subscriptions=wanted)) as link:
-                    heard = await link.echoes(_ECHO_S)
-            if self._marked is None and heard != wanted and self.failure is None:
-                _log.warning(
-                    "the service does not hear itself on %s: give it the rights to read and to "
-                    "write there. Until then it cannot tell whether it is deaf",
-                    " or ".join(server.topic(each) for each in wanted if each not in heard),
-                )
-            self._marked = [each for each in wanted if each in heard + (self._marked or [])]
-            self._notify()
+        if missing := [each for each in self._wanted if each not in self._marked]:
+            _log.warning(
+                "the service does not hear itself on %s: give it the rights to read and to write "
+                "there. Until then it may not notice that it is deaf, or that another sells",
+                " or ".join(map(self._server.topic, missing)),
+            )
+        while self._marked != self._wanted:
             await asyncio.sleep(_TRY_AGAIN_S)
+            link = CheckLink(self._checking, self._wanted, self._markers, self._sellers)
+            with contextlib.suppress(LinkError):
+                async with link:
+                    heard = self._marked + await link.echoes(self._wanted, "selling")
+                    self._marked = [each for each in self._wanted if each in heard]
 
     async def _let_session_resume(self) -> None:
         """At first, a marker can overtake what was kept for the session while no one listened.
 
         NATS sends some of that only after its `ack_wait`, and Aedes streams it beside what is new.
+        AWS IoT Core replays ten messages a second, so a lull alone would prove nothing there.
         """
         end = time.monotonic() + _LONGEST_RESUMING_S
         await asyncio.sleep(_REDELIVERY_S)
@@ -207,6 +241,9 @@ class PersistentLink(_MarkingLink, RegionLink):
         while self._messages - before >= _LULL_MESSAGES and time.monotonic() < end:
             before = self._messages
             await asyncio.sleep(_LULL_S)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_LONGEST_REPLAY_S):
+                await self._until(lambda: self._queue.is_replayed)
         self._has_resumed = True
         self._notify()
 
@@ -223,7 +260,7 @@ class PersistentLink(_MarkingLink, RegionLink):
 
     async def _watch_for_trouble(self) -> None:
         window, deaf, mute = self._window, 0, 0
-        while True:
+        for tick in itertools.count(1):
             messages, confirmed = self._messages, window.confirmed
             await asyncio.sleep(_TICK_S)
             # While any is unacknowledged, the server may be waiting for us.
@@ -231,8 +268,9 @@ class PersistentLink(_MarkingLink, RegionLink):
             deaf = 0 if heard or not self._marked else deaf + 1
             idle = window.confirmed == self.published and window.session is not None
             mute = 0 if idle or window.confirmed != confirmed else mute + 1
-            if self._marked and deaf and deaf % _MARKER_EVERY == 0:
-                self._send_markers(self._marked[:1])
+            self._sellers.require_awake()
+            if tick % _MARKER_EVERY == 0:
+                self._post_notice()
             self._set_trouble(self._trouble(deaf, mute))
 
     def _trouble(self, deaf_s: int, mute_s: int) -> Trouble | None:

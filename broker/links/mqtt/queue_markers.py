@@ -9,18 +9,16 @@ marker joins the end of its queue, and once it is back, all that was ahead of it
   later one proves as much as a lost one would have.
 - A region whose markers stop coming back is deaf, though its connection may look sound.
 
-On the wire, a marker's `type` is `mark`.
+On the wire, a marker's `type` is `mark`. Each is also a notice to other sellers.
 """
 
 import secrets
 from collections.abc import Iterable
 
-from fogwire.protocol.topics import ANY, Address
-from fogwire.transport.link import Outgoing
-from fogwire.transport.mqtt.link import MARKER_START
+import msgspec
 
-NAME = "fogbroker"
-"""The last level of a marker's topic."""
+from broker.links.other_sellers import NAME, Notice, SellerState, SellerWatch, read_notice
+from fogwire.protocol.topics import ANY, Address
 
 
 def marker_address(subscription: Address) -> Address:
@@ -31,21 +29,22 @@ def marker_address(subscription: Address) -> Address:
 class QueueMarkers:
     """Those of one link, numbered from 1."""
 
-    def __init__(self) -> None:
+    def __init__(self, watch: SellerWatch) -> None:
+        self.link = secrets.token_hex(8)
         self.sent = 0
-        self._own = MARKER_START + secrets.token_hex(8).encode() + b'","number":'
+        self._watch = watch
         self._heard: dict[Address, int] = {}
 
-    def next(self, addresses: Iterable[Address]) -> list[Outgoing]:
+    def next(self, state: SellerState = "selling") -> bytes:
         self.sent += 1
-        return [(address, b"%s%d}" % (self._own, self.sent)) for address in addresses]
+        notice = Notice(self.link, self.sent, self._watch.journal_id, self._watch.copy, state)
+        return msgspec.json.encode(notice)
 
-    def hear(self, address: Address, payload: bytes) -> None:
-        if (
-            payload.startswith(self._own)
-            and (digits := payload[len(self._own) : -1][:20]).isdigit()
-        ):
-            self._heard[address] = max(self._heard.get(address, 0), int(digits))
+    def hear(self, address: Address, payload: bytes) -> Notice | None:
+        notice = read_notice(payload)
+        if notice is not None and notice.link == self.link:
+            self._heard[address] = max(self._heard.get(address, 0), notice.number)
+        return notice
 
     def missing(self, addresses: Iterable[Address], number: int) -> list[Address]:
         """Where neither this marker nor a later one has come back."""

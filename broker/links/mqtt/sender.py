@@ -9,21 +9,22 @@ import asyncio
 from collections.abc import Callable
 from typing import Any
 
-from broker.links.mqtt import queue_markers
+from broker.links.other_sellers import NAME
 from fogwire.errors import LinkError, LinkRefusedError
 from fogwire.protocol.topics import Address, name_advice
 from fogwire.transport.link import Outgoing
 from fogwire.transport.mqtt import error_messages
 from fogwire.transport.mqtt.flow_control import SendWindow
+from fogwire.transport.mqtt.link import MARKER_START
 from fogwire.transport.mqtt.packets import Message
 from fogwire.transport.mqtt.paho_session import PahoSession
+from fogwire.transport.retry_pacer import RetryPacer
 from fogwire.transport.servers import MqttServer
 
 _TRIES = 3
-_FIRST_PAUSE_S = 0.02
-_LONGEST_PAUSE_S = 2.0
-_CONFIRM_S = 4
-_SLOWEST_BYTES_PER_S = 20_000
+"""A poor network can lose two connections in a row over a harmless message."""
+_CONFIRM_S, _SLOWEST_BYTES_PER_S = 4, 20_000
+"""A confirmation may take this long, and a large message as long again as on a poor mobile link."""
 
 
 class Sender:
@@ -40,8 +41,9 @@ class Sender:
         """Why it has no connection that works, once a try at one has failed."""
         self._server = server
         self._client_id = client_id
-        self._trial = Address(region, "decisions", queue_markers.NAME)
+        self._trial = Address(region, "decisions", NAME)
         self._window = window
+        self._pacer = RetryPacer()
         self._on_confirmed = on_confirmed
         self._ended: asyncio.Future[BaseException]
         self._passed: asyncio.Future[None] | None = None
@@ -58,6 +60,7 @@ class Sender:
             error = entering.exception() if entering.done() else ended.result()
         finally:
             entering.cancel()
+            self._pacer.tried()
         if error is not None:
             raise error_messages.failed_to_connect(self._server, error, has_will=False)
         return session
@@ -90,13 +93,11 @@ class Sender:
                     return
 
     async def _reconnect(self) -> PahoSession:
-        pause_s = _FIRST_PAUSE_S
         while True:
             if self.session is not None:
                 self.session.close()
             self.session = None
-            await asyncio.sleep(pause_s)
-            pause_s = min(4 * pause_s, _LONGEST_PAUSE_S)
+            await self._pacer.wait()
             try:
                 session = await self.connect()
             except LinkRefusedError:
@@ -116,8 +117,7 @@ class Sender:
     async def _passes_a_marker(self, session: PahoSession) -> bool:
         passed: asyncio.Future[Any] = asyncio.Future()
         self._passed = passed
-        [(address, payload)] = queue_markers.QueueMarkers().next([self._trial])
-        session.publish(self._window.spell(address), payload)
+        session.publish(self._window.spell(self._trial), MARKER_START + b'","number":0}')
         await asyncio.wait(
             [passed, self._ended], timeout=_CONFIRM_S, return_when=asyncio.FIRST_COMPLETED
         )

@@ -8,6 +8,7 @@ from typing import Any
 from aiokafka import errors
 
 from fogwire.errors import LinkError, LinkRefusedError
+from fogwire.transport.certificate_advice import certificate_advice
 from fogwire.transport.servers import KafkaServer
 
 TIMEOUT_S = 15
@@ -44,7 +45,7 @@ def explain(server: KafkaServer, error: BaseException) -> LinkError:
     if isinstance(cause, ssl.SSLCertVerificationError):
         return LinkRefusedError(
             f"the certificate of {kafka} is not trusted ({cause.verify_message}): "
-            "check the host's name and FOGBROKER_KAFKA_CA_FILE"
+            + certificate_advice(cause, "FOGBROKER_KAFKA_CA_FILE")
         )
     if isinstance(cause, ssl.SSLError) and "EOF" not in str(cause):
         return LinkRefusedError(

@@ -33,6 +33,7 @@ class Cluster:
         self.server = server
         self.topics: dict[str, Topic] = {}
         """As last described."""
+        self.created: set[str] = set()
         self._contact = server.bootstrap[0]
         self._brokers: dict[int, _Endpoint] = {}
         self._controller = -1
@@ -190,6 +191,8 @@ class Cluster:
         answer = await self.ask(CreateTopicsRequest(new, TIMEOUT_S * 1000, False), controller)
         for topic, code, *detail in answer.topic_errors:
             error = errors.for_code(code)
+            if error is errors.NoError:
+                self.created.add(topic)
             if error in (errors.NoError, errors.TopicAlreadyExistsError):
                 continue
             cause = detail[0] if detail and detail[0] else error.__name__

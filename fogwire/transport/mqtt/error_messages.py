@@ -7,6 +7,7 @@ from aiomqtt.exceptions import MqttConnectError
 from paho.mqtt.client import WebsocketConnectionError
 
 from fogwire.errors import LinkError, LinkRefusedError
+from fogwire.transport.certificate_advice import certificate_advice
 from fogwire.transport.servers import MqttServer
 
 _HANG_UPS = (EOFError, ConnectionResetError, ssl.SSLError)
@@ -21,7 +22,7 @@ def failed_to_connect(server: MqttServer, error: BaseException, *, has_will: boo
     if isinstance(error, ssl.SSLCertVerificationError):
         return LinkRefusedError(
             f"the certificate of {where} is not trusted ({error.verify_message}): "
-            "check the host's name and FOGBROKER_MQTT_CA_FILE"
+            + certificate_advice(error, "FOGBROKER_MQTT_CA_FILE")
         )
     if isinstance(error, ssl.SSLError) and "EOF" not in str(error):
         return LinkRefusedError(

@@ -34,8 +34,8 @@ class SendWindow:
         self.session: PahoSession | None = None
         """Nothing is sent while there is none."""
         self.unsent = unsent
-        self.uncounted: deque[Outgoing] = deque()
-        """The link's own messages. They go first, and `confirmed` leaves them out."""
+        self.uncounted: dict[Address, tuple[bytes, bool]] = {}
+        """The link's own messages, and whether to retain each. They go first, uncounted."""
         self.confirmed = 0
         self.in_flight: deque[tuple[int, Outgoing | None]] = deque()
         self.spell = lru_cache(maxsize=4096)(lambda address: spell_topic(server.topic(address)))
@@ -55,8 +55,8 @@ class SendWindow:
             if server.max_rate and not self._take_turn(server.max_rate):
                 break
             if self.uncounted:
-                address, payload = self.uncounted.popleft()
-                in_flight.append((session.publish(self.spell(address), payload), None))
+                address, (payload, retain) = self.uncounted.popitem()
+                in_flight.append((session.publish(self.spell(address), payload, retain), None))
                 continue
             address, payload = message = unsent.popleft()
             if (self._refused or server.max_message_bytes) and (cause := self._objection(message)):

@@ -43,7 +43,9 @@ class MqttLink(Link):
         self._withheld: deque[tuple[int, int]] = deque()
         """What our user never sees: the count of deliveries before each, and its packet id."""
         self._will = options.will if server.will else None
-        self._session = self._new_session()
+        self._session: PahoSession
+        self._sessions: list[PahoSession] = []
+        """Those that are to be closed with the link."""
 
     def acknowledge(self, deliveries: Iterable[Delivery]) -> None:
         if self.failure is None:
@@ -53,18 +55,17 @@ class MqttLink(Link):
     def in_flight(self) -> list[Outgoing]:
         return [message for _, message in self._window.in_flight if message is not None]
 
-    def _new_session(self) -> PahoSession:
+    async def _open(self) -> None:
         chosen = self._server.client_id or "fogwire*"
         client_id = chosen[:-1] + secrets.token_hex(8) if chosen.endswith("*") else chosen
-        return PahoSession(
+        self._session = PahoSession(
             self._server, client_id, on_read=self._on_read, on_lost=self._on_lost, will=self._will
         )
-
-    async def _open(self) -> None:
         await self._listen()
         self._window.session = self._session
 
     async def _listen(self) -> None:
+        self._sessions.append(self._session)
         try:
             await self._unless_lost(self._session.client.__aenter__())
         except aiomqtt.MqttError as error:
@@ -98,7 +99,6 @@ class MqttLink(Link):
                 )
 
     async def _close(self) -> None:
-        sessions = self._sessions()
         self._window.session = None
         try:
             for task in self._tasks:
@@ -106,15 +106,12 @@ class MqttLink(Link):
             if self._is_open and self.failure is None:
                 with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
                     async with asyncio.timeout(_GOODBYE_S):
-                        for session in sessions:
+                        for session in self._sessions:
                             await session.client.__aexit__(None, None, None)
         finally:
-            for session in sessions:
+            for session in self._sessions:
                 session.close()
             await asyncio.gather(*self._tasks, return_exceptions=True)
-
-    def _sessions(self) -> list[PahoSession]:
-        return [self._session]
 
     def _send(self) -> None:
         self._window.send()

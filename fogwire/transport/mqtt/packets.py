@@ -1,9 +1,9 @@
-"""The two MQTT 3.1.1 packets that carry all the traffic: PUBLISH and PUBACK. No I/O."""
+"""The MQTT 3.1.1 packets that we handle ourselves, chiefly PUBLISH and PUBACK. No I/O."""
 
 import struct
 from collections.abc import Iterable
 
-PUBLISH, PUBACK = 0x30, 0x40
+CONNACK, PUBLISH, PUBACK = 0x20, 0x30, 0x40
 KIND = 0xF0
 """The bits of a packet's first byte that give its type."""
 
@@ -19,9 +19,9 @@ def spell_topic(topic: str) -> bytes:
     return len(encoded).to_bytes(2) + encoded
 
 
-def publish(spelled_topic: bytes, packet_id: int, payload: bytes) -> bytes:
+def publish(spelled_topic: bytes, packet_id: int, payload: bytes, retain: bool = False) -> bytes:
     """A PUBLISH at QoS 1."""
-    header, length = [PUBLISH | _QOS_1], len(spelled_topic) + 2 + len(payload)
+    header, length = [PUBLISH | _QOS_1 | retain], len(spelled_topic) + 2 + len(payload)
     while length > 0x7F:
         header.append(length & 0x7F | 0x80)
         length >>= 7
@@ -31,6 +31,12 @@ def publish(spelled_topic: bytes, packet_id: int, payload: bytes) -> bytes:
 
 def pubacks(packet_ids: Iterable[int]) -> bytes:
     return b"".join([_PUBACK.pack(PUBACK, 2, packet_id) for packet_id in packet_ids])
+
+
+def read_connack(packets: bytes) -> tuple[bool, bool]:
+    """Whether these begin with the acceptance of a connection, and whether its session was kept."""
+    accepted = len(packets) >= 4 and packets[0] == CONNACK and packets[3] == 0
+    return accepted, accepted and bool(packets[2] & 1)
 
 
 class Splitter:

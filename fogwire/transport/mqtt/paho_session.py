@@ -20,6 +20,7 @@ from paho.mqtt import client as paho
 from fogwire.transport.link import Outgoing
 from fogwire.transport.mqtt import packets
 from fogwire.transport.mqtt.packets import Message
+from fogwire.transport.mqtt.websocket_frames import FramedSocket
 from fogwire.transport.servers import MqttServer
 
 TIMEOUT_S = 10
@@ -28,8 +29,8 @@ _READ_BYTES = 128 * 1024
 """About a thousand requests, so one read never holds the event loop for long."""
 _JOINED_BYTES = 32 * 1024
 """paho copies the rest of a packet after each short write, so a joined one is kept small."""
-_PACKET_IDS = range(2, 65_536)
-"""paho takes 1 for the one SUBSCRIBE."""
+_PACKET_IDS = range(3, 65_536)
+"""paho numbers its own SUBSCRIBE packets from 1, and no connection sends more than two."""
 
 
 class PahoSession:
@@ -44,6 +45,7 @@ class PahoSession:
         on_lost: Callable[[BaseException], None],
         persistent: bool = False,
         will: Outgoing | None = None,
+        retain_will: bool = False,
     ) -> None:
         """`on_read` gets the messages and the confirmed packet ids of each read of the socket."""
         self.client = client = aiomqtt.Client(
@@ -54,9 +56,10 @@ class PahoSession:
             tls_context=server.tls,
             transport="tcp" if server.websocket_path is None else "websockets",
             websocket_path=server.websocket_path,
+            websocket_headers=_websocket_headers(server),
             identifier=client_id,
             clean_session=not persistent,
-            will=will and aiomqtt.Will(server.topic(will[0]), will[1], qos=1),
+            will=will and aiomqtt.Will(server.topic(will[0]), will[1], 1, retain_will),
             keepalive=server.keepalive_s,
             timeout=TIMEOUT_S,
         )
@@ -64,6 +67,8 @@ class PahoSession:
         self.pongs = 0
         self.reads = 0
         self.paused = False
+        self.accepted = self.resumed = False
+        """The server has let us in, and it had kept a session for this client id."""
         self._loop = asyncio.get_running_loop()
         self._on_read = on_read
         self._on_lost = on_lost
@@ -80,14 +85,16 @@ class PahoSession:
         self._parse = self._replace("loop_read", self._read)
         self._send_ping = self._replace("_send_pingreq", self.ping)
         self._handle_pong = self._replace("_handle_pingresp", self._count_pong)
+        if server.websocket_path is not None:
+            self._shake_hands = self._replace("_create_socket", self._open_websocket)
         self._connect = client._client_connect
         client._client_connect = self._connect_in_thread  # type: ignore[method-assign]
         client._disconnected.add_done_callback(self._disconnected)
 
-    def publish(self, spelled_topic: bytes, payload: bytes) -> int:
+    def publish(self, spelled_topic: bytes, payload: bytes, retain: bool = False) -> int:
         """Queue a message at QoS 1, and return its packet id."""
         packet_id = next(self._packet_ids)
-        self._queue(packets.publish(spelled_topic, packet_id, payload))
+        self._queue(packets.publish(spelled_topic, packet_id, payload, retain))
         return packet_id
 
     def acknowledge(self, packet_ids: Iterable[int]) -> None:
@@ -126,6 +133,9 @@ class PahoSession:
         setattr(self._paho, method, replacement)
         return original
 
+    def _open_websocket(self) -> FramedSocket:
+        return FramedSocket(self._shake_hands()._socket)
+
     def _connect_in_thread(self) -> None:
         self._connect()
         # A thread cannot be cancelled, so it may connect after its link has been closed.
@@ -136,7 +146,7 @@ class PahoSession:
         if self._closed:
             self.close()
         elif self._paho.socket() is not None:
-            # By its number, since paho's WebSocket has no `setsockopt`.
+            # By its number, since a WebSocket has no `setsockopt`.
             with socket.socket(fileno=socket.dup(self._paho.socket().fileno())) as same:
                 same.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             self._paho.on_socket_register_write = lambda *_: self._loop.call_soon(self._write)
@@ -160,6 +170,8 @@ class PahoSession:
                 # The answer to a ping may be behind a backlog, and the server is plainly there.
                 self._paho._ping_t = paho.time_func()
             messages, confirmed, others = self._splitter.feed(data)
+            if not self.accepted:
+                self.accepted, self.resumed = packets.read_connack(others)
             self._for_paho = io.BytesIO(others)
             while self._for_paho.tell() < len(others) and not self._parse():
                 pass
@@ -208,3 +220,11 @@ class PahoSession:
     def _count_pong(self) -> Any:
         self.pongs += 1
         return self._handle_pong()
+
+
+def _websocket_headers(server: MqttServer) -> dict[str, str]:
+    """paho leaves the brackets off an IPv6 address."""
+    if ":" not in server.host:
+        return {}
+    host = f"[{server.host.partition('%')[0]}]:{server.port}"
+    return {"Host": host, "Origin": f"http{'s' if server.tls else ''}://{host}"}

@@ -33,7 +33,7 @@ def _short_seconds(monkeypatch):
 def _patient(monkeypatch):
     """A busy machine can hold a server up for nine of those short seconds."""
     monkeypatch.setattr("broker.links.mqtt.persistent_link._LOST_AFTER", 300)
-    monkeypatch.setattr("broker.links.mqtt.persistent_link._ECHO_S", 30)
+    monkeypatch.setattr("broker.links.mqtt.first_look._ECHO_S", 30)
 
 
 def address_of(server, **settings):
@@ -98,7 +98,7 @@ async def test_it_serves_without_the_right_to_write_marks(private, caplog):
         await link.catch_up()
         await send(address_of(aedes), [(REQUEST, b"heard")])
         assert [d.payload for d in await take(link, 1)] == [b"heard"]
-        assert (link.trouble, aedes.broken_limits()) == (None, ["denied"])
+        assert (link.trouble, set(aedes.broken_limits())) == (None, {"denied"})
     assert "does not hear itself on fog/plant/requests/fogbroker" in caplog.text
 
 
@@ -183,3 +183,39 @@ async def test_each_connection_of_a_region_begins_with_the_client_id(private):
         await link.catch_up()
         await exchange(server)
         assert (other.failure, aedes.broken_limits()) == (None, [])
+
+
+@pytest.mark.usefixtures("_patient")
+async def test_catching_up_waits_for_a_replay_that_new_messages_overtake(private):
+    """As AWS IoT Core replays a session: ten messages a second, beside what is new."""
+    server = address_of(private(Mosquitto()))
+    async with region_link_to(server, REGION):
+        pass
+    await send(server, [(REQUEST, b"%d" % number) for number in range(10)])
+    link, kept, taken = region_link_to(server, REGION), [], []
+    hear, replayed = link._on_read, asyncio.Event()
+
+    def hold_the_backlog_back(messages, confirmed):
+        while messages and not replayed.is_set():
+            kept.append(messages.pop(0))
+            if link._markers.link.encode() in kept[-1][1] and b"selling" in kept[-1][1]:
+                replayed.set()
+        hear(messages, confirmed)
+
+    async def replay():
+        await replayed.wait()
+        for message in kept:
+            await asyncio.sleep(0.1)
+            hear([message], [])
+
+    async def keep_taking():
+        while True:
+            taken.extend(await take(link, 1))
+
+    link._on_read = hold_the_backlog_back
+    async with link, asyncio.TaskGroup() as group:
+        group.create_task(replay())
+        taking = group.create_task(keep_taking())
+        await link.catch_up()
+        assert len(taken) == 10
+        taking.cancel()

@@ -1,7 +1,9 @@
 from signal import SIGHUP
 
+import pytest
+
 from tests.broker.service.conftest import region_text
-from tests.broker.service.raw_client import fogbroker
+from tests.broker.service.raw_client import URGENT_MS, fogbroker
 from tests.servers.waiting import eventually
 
 
@@ -46,29 +48,73 @@ def test_a_bad_file_is_reported_and_the_old_one_stays(serve, config, mosquitto, 
     assert "expires_at" in client.allocate()
 
 
-def test_a_region_can_come_and_can_go_once_it_has_no_leases(
+def test_a_removed_region_serves_its_leases_and_sells_nothing_through_a_restart(
     serve, config, mosquitto, raw_client, region
 ):
     path, other = config(), f"{region}-2"
     service, client = serve(path, mqtt=mosquitto.url), raw_client(mosquitto.port, other)
-    config(more=region_text(other))
+    config(more=region_text(other, 'lease_ttl = "10m"'))
     eventually(lambda: service.metric("fogbroker_transport_up", region=other))
-    grant = client.allocate()
-    config()
-    eventually(lambda: service.metric("fogbroker_config_ok") == 0)
-    assert "has 1 live lease " in service.status()["configuration"]["error"]
+    lease_id = client.allocate()["lease_id"]
 
-    assert service.stop() == 0
-    service.start(wait=False)
-    assert service.wait() == 2
-    assert f"regions.{other} is missing" in service.log().splitlines()[-1]
+    def sells():
+        return client.ask(type="quote", deadline_ms=URGENT_MS)["type"] == "quoted"
+
+    config()
+    eventually(lambda: not sells())
+    assert service.metric("fogbroker_config_ok") == 1
+    service.kill()
+    service.start()
+    assert client.allocate()["type"] == "declined"
+    assert client.ask(type="renew", lease_id=lease_id)["type"] == "renewed"
+    assert service.log().count("the region is winding down") == 2
 
     config(more=region_text(other))
-    service.start()
-    client.ask(type="release", lease_id=grant["lease_id"])
+    eventually(sells)
     config()
+    eventually(lambda: not sells())
+    assert client.ask(type="release", lease_id=lease_id)["type"] == "released"
     eventually(lambda: list(service.status()["regions"]) == [region])
     assert service.ready()
+    fogbroker("audit", "--state", service.state)
+
+
+def test_the_leases_of_a_replaced_open_region_expire(
+    serve, config, mosquitto, raw_client, region, tmp_path
+):
+    path, other = tmp_path / "fogbroker.toml", f"{region}-2"
+    path.write_text(f'[regions.{other}]\nopen_fleet = true\nlease_ttl = "4s"\nobjective = "qoe"')
+    service, client = serve(path, mqtt=mosquitto.url), raw_client(mosquitto.port, other)
+    client.publish("status/edge", type="up", rtt_ms=1, vmis={"a": {"processing_ms": 1}})
+    eventually(lambda: client.allocate(50)["type"] == "granted")
+    service.kill()
+    config()
+    service.start()
+    client.wait_for("decisions/g", type="revoked", reason="expired")
+    client.wait_for("nodes/edge", type="revoke")
+    eventually(lambda: list(service.status()["regions"]) == [region])
+
+
+@pytest.mark.soak
+def test_a_replica_winds_a_region_down_only_when_no_other_has_it(
+    serve, config, mosquitto, postgres, raw_client, region, tmp_path
+):
+    other, earlier = f"{region}-2", tmp_path / "earlier.toml"
+    earlier.write_text(region_text(other))
+    flags, client = (
+        {"mqtt": mosquitto.url, "state": postgres.url},
+        raw_client(mosquitto.port, other),
+    )
+    old = serve(earlier, **flags)
+    lease_id = client.allocate()["lease_id"]
+    replicas = [serve(config(), **flags) for _ in range(2)]
+    assert client.allocate()["type"] == "granted"
+    assert not any(other in replica.status()["regions"] for replica in replicas)
+    old.kill()
+    assert client.allocate()["type"] == "declined"
+    assert client.ask(type="release", lease_id=lease_id)["type"] == "released"
+    old.start()
+    eventually(lambda: client.allocate()["type"] == "granted")
 
 
 def test_a_restart_with_a_changed_fleet_keeps_the_leases(serve, config, mosquitto, raw_client):

@@ -96,15 +96,6 @@ def test_regions_share_a_process_and_nothing_else(serve, config, mosquitto, raw_
     assert clients[1].ask(type="release", lease_id=first["lease_id"])["code"] == "unknown_lease"
 
 
-def test_separate_deployments_do_not_throw_each_other_off(serve, config, mosquitto, raw_client):
-    path = config()
-    services = [serve(path, mqtt=mosquitto.url, state=path.with_name(n)) for n in ("1.db", "2.db")]
-    client = raw_client(mosquitto.port)
-    client.allocate(request_id="r")
-    client.wait_for("decisions/g", 2, request_id="r")
-    assert [service.log().count('"connected"') for service in services] == [1, 1]
-
-
 def test_leases_expire_and_a_node_that_goes_down_loses_its_own(
     serve, config, mosquitto, raw_client
 ):

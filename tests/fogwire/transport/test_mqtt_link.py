@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import ssl
 import subprocess
 from signal import SIGCONT, SIGSTOP
 
@@ -161,3 +162,30 @@ async def test_a_bridge_replays_a_request_only_if_its_server_retains(private, re
                 async with asyncio.timeout(1):
                     live += [d.payload for d in await take(link, 1) if not d.retained]
     assert (b"old" in live) == retains
+
+
+async def test_a_ca_that_python_3_13_refuses_gets_advice_that_works(private, tmp_path):
+    def openssl(command):
+        words = [program("openssl", install="openssl"), *command.split()]
+        subprocess.run(words, cwd=tmp_path, check=True, capture_output=True)
+
+    key = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
+    openssl(f"req -x509 {key} -keyout ca.key -subj /CN=home -out ca.pem")
+    (tmp_path / "names").write_text("subjectAltName=IP:127.0.0.1\nauthorityKeyIdentifier=keyid")
+    openssl(f"req {key} -keyout own.key -subj /CN=server -out own.csr")
+    openssl("x509 -req -in own.csr -CA ca.pem -CAkey ca.key -extfile names -out own.pem")
+    files = {name: (tmp_path / name).read_text() for name in ("own.pem", "own.key")}
+    mosquitto = private(Mosquitto(files=files, settings="certfile own.pem\nkeyfile own.key"))
+
+    async def connect():
+        variables = {"FOGBROKER_MQTT_CA_FILE": str(tmp_path / "ca.pem")}
+        server = MqttServer.from_url(mosquitto.url.replace("mqtt:", "mqtts:"), variables)
+        server.tls.verify_flags |= ssl.VERIFY_X509_STRICT
+        await send(server, [(ADDRESS, b"x")])
+
+    with pytest.raises(LinkRefusedError, match="keyUsage") as refusal:
+        await connect()
+    assert "host's name" not in str(refusal.value)
+    advised = str(refusal.value).split("`")[1]
+    openssl(advised.removeprefix("openssl").replace("SAME_SUBJECT", "/CN=home"))
+    await connect()
