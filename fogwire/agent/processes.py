@@ -9,18 +9,19 @@ import hashlib
 import itertools
 import logging
 import os
+import resource
 import shutil
 import signal
 import socket
 import subprocess
 import sys
-import termios
 import time
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 from fogwire.agent import reaper
+from fogwire.agent.standard_input import StandardInput
 from fogwire.errors import SettingsError, quoted
 
 _PR_SET_DUMPABLE, _PR_SET_CHILD_SUBREAPER = 4, 36
@@ -35,39 +36,9 @@ _prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else lambda *_: 0
 _log = logging.getLogger("fognode")
 
 
-class Running:
-    """A process that has been started, and given its standard input."""
-
-    def __init__(self, exit_status: "asyncio.Task[int]", stdin: "_Input") -> None:
-        self.exit_status = exit_status
-        self.has_read_input = stdin.was_read
-
-
-class _Input:
-    """A pipe whose reading end is kept, to see whether the process took anything from it."""
-
-    async def __aenter__(self) -> Self:
-        self.reading, writing = os.pipe()
-        self._size = 0
-        self._transport, _ = await asyncio.get_running_loop().connect_write_pipe(
-            asyncio.Protocol, os.fdopen(writing, "wb", buffering=0)
-        )
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        if self._transport.get_write_buffer_size() or not self._transport.is_closing():
-            self._transport.abort()
-        os.close(self.reading)
-
-    def give(self, data: bytes) -> None:
-        self._size = len(data)
-        self._transport.write(data)
-        self._transport.close()
-
-    def was_read(self) -> bool:
-        waiting = fcntl.ioctl(self.reading, termios.FIONREAD, bytes(4))
-        unread = int.from_bytes(waiting, sys.byteorder) + self._transport.get_write_buffer_size()
-        return unread < self._size
+class Running(NamedTuple):
+    exit_status: "asyncio.Task[int]"
+    has_read_input: Callable[[], bool]
 
 
 class Processes:
@@ -86,6 +57,10 @@ class Processes:
         _prctl(_PR_SET_DUMPABLE, ctypes.c_ulong(0))
         # A dead orphan counts in its group until it is waited for, and init may be slow to.
         _prctl(_PR_SET_CHILD_SUBREAPER, ctypes.c_ulong(1))
+        # Each process costs three open files, and the usual soft limit is 1,024.
+        self._file_limits = _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         self._lock = await _lock(self._identity)
         self._reaper = await self._start_reaper()
         self._watching = asyncio.create_task(self._watch_reaper())
@@ -113,6 +88,7 @@ class Processes:
             # The child reports itself, so there is no moment at which it runs unknown.
             os.write(self._pipe, b"%d %d\n" % (key, os.getpid()))
             _kill_group_on_close(tripwire)
+            resource.setrlimit(resource.RLIMIT_NOFILE, self._file_limits)
 
         self._groups[key] = None
         async with contextlib.AsyncExitStack() as stack:
@@ -120,7 +96,7 @@ class Processes:
             stack.callback(self._groups.pop, key)
             for end in (tripwire := os.pipe()):
                 stack.callback(os.close, end)
-            pipe = await stack.enter_async_context(_Input())
+            pipe = await stack.enter_async_context(StandardInput())
             process = await asyncio.create_subprocess_exec(
                 *command,
                 stdin=pipe.reading,
@@ -136,7 +112,7 @@ class Processes:
             ended = asyncio.create_task(process.wait())
             stack.push_async_callback(self._stop, group, ended)
             pipe.give(stdin)
-            yield Running(ended, pipe)
+            yield Running(ended, pipe.was_read)
 
     async def reap_orphans(self) -> None:
         """Run until cancelled. It is for a process whose every child was started here."""

@@ -11,7 +11,7 @@ from fogwire.agent.addresses import Endpoint, checked_probe, endpoint_of, node_n
 from fogwire.agent.processes import objection_to_program
 from fogwire.errors import BadInputError, quoted
 from fogwire.messages import DEFAULT_SERVICE
-from fogwire.nodes.announcement import Announcement
+from fogwire.nodes.announcement import NodeAnnouncement
 from fogwire.protocol.announcement_limits import (
     MAX_RESERVATIONS,
     objection_to_reservation,
@@ -247,7 +247,7 @@ def _check_vmis(top: Section, settings: Settings) -> None:
         name: vmi.announced(_at_their_longest(vmi.services)) for name, vmi in settings.vmis.items()
     }
     try:
-        Announcement(settings.heartbeat_s, True).change(announced_rtt_ms(zones_ms), vmis, None)
+        NodeAnnouncement(settings.heartbeat_s, True).change(announced_rtt_ms(zones_ms), vmis, None)
     except BadInputError as error:
         raise BadInputError(f"{top.path}: {error}") from None
 

@@ -34,7 +34,7 @@ _STATED_HEARTBEAT_S = 0.001, 86_400.0
 _LONGEST_CONNECTION_ID = "x" * 64
 
 
-class Announcement:
+class NodeAnnouncement:
     def __init__(self, heartbeat_s: float, reports_ready: bool) -> None:
         shortest_s, longest_s = _STATED_HEARTBEAT_S
         self.has_workers = False

@@ -25,7 +25,7 @@ from fogwire.messages import (
     Sync,
     Up,
 )
-from fogwire.nodes.announcement import Announcement, Faults, RoundTrips, Vmis, as_detail
+from fogwire.nodes.announcement import Faults, NodeAnnouncement, RoundTrips, Vmis, as_detail
 from fogwire.nodes.holdings import Change, Holdings
 from fogwire.protocol.codec import decode_order, encode
 from fogwire.protocol.topics import Address, check_name
@@ -72,7 +72,7 @@ class Node:
         self._heartbeat_s = heartbeat_s
         self._status = Address(region, "status", name)
         self._state: type[Up | Draining | Down] = Up
-        self._announcement = Announcement(heartbeat_s, reports_ready)
+        self._announcement = NodeAnnouncement(heartbeat_s, reports_ready)
         # The broker's status shows the connections of twins, so each says where it runs.
         self._identity = f"{socket.gethostname()[:40]}:{os.getpid()}:{secrets.token_hex(4)}-"
         self._connection_numbers = itertools.count(1)

@@ -4,7 +4,7 @@ import pytest
 
 from fogwire.errors import SettingsError
 from fogwire.messages import Up
-from fogwire.nodes.announcement import Announcement
+from fogwire.nodes.announcement import NodeAnnouncement
 from fogwire.protocol.codec import MAX_MESSAGE_BYTES, encode
 
 
@@ -14,7 +14,7 @@ def said(announcement):
 
 @pytest.fixture
 def announcement():
-    announcement = Announcement(2.0, reports_ready=False)
+    announcement = NodeAnnouncement(2.0, reports_ready=False)
     announcement.change(1, {"a": 5, "b": {"processing_ms": {"vision": 40, "control": 2}}}, None)
     return announcement
 
@@ -34,7 +34,7 @@ def test_a_vmi_that_has_only_its_default_service_left_says_so_in_a_table(announc
 
 
 def test_a_node_whose_vmis_are_configured_says_that_its_faults_have_gone():
-    announcement = Announcement(2.0, reports_ready=False)
+    announcement = NodeAnnouncement(2.0, reports_ready=False)
     assert "faults" not in said(announcement)
     announcement.change(None, None, {})
     assert said(announcement)["faults"] == {}
