@@ -40,10 +40,12 @@ class Chains:
         normal: Floats = shares / np.add.reduceat(shares, self._empty)[self._pool]
         return normal
 
-    def states_at(self, time_shares: Floats, quantiles: Floats) -> Indices:
-        """By pool and quantile, the state at that quantile of the pool's distribution."""
-        pools = np.arange(len(self._empty))[:, None]
-        states = np.cumsum(time_shares).searchsorted(pools + quantiles)
-        lasts = np.append(self._empty[1:], len(self._pool)) - 1
-        within: Indices = states.clip(self._empty[:, None], lasts[:, None])
-        return within
+    def states_at(self, time_shares: Floats, quantiles: int, shifts: Floats) -> Indices:
+        """By pool, its states at evenly spaced quantiles, each pool's shifted by its share of one.
+
+        Each pool's time shares add up to 1, so one running sum serves for them all.
+        """
+        below = np.cumsum(time_shares) * quantiles - shifts[self._pool]
+        ends = np.ceil(below).clip(self._pool * quantiles, (self._pool + 1) * quantiles)
+        ends[self._busy == 0] = (np.arange(len(shifts)) + 1) * quantiles
+        return np.repeat(np.arange(len(ends)), np.diff(ends, prepend=0).astype(np.intp))

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from policy.errors import PolicyError
-from policy.market import Market
+from policy.pools.adjustment import carried_over, same_but_for_the_fleet
+from policy.pools.bound import fluid_worth
 from policy.pools.layout import Layout, group_into_pools
 from policy.pools.sample import Sample
 from policy.pools.search import QUICK, THOROUGH, Earnings, Effort, PriceSearch
@@ -16,96 +17,119 @@ from policy.pools.stock import PoolStock
 from policy.tuning.forecast import HOUR_S
 from policy.units import Floats
 
-FAMILY = "pools"
+_FAMILY = "pools"
 _DIGITS = 4
+"""Of a recorded price: far finer than the search, and short in the journal."""
+_JUDGES = 256
+"""The requests by which an outage's cost is judged, which is done beside decisions."""
 
 
 class PoolPlan:
-    """The `PricePlan` of a site. Its tuning holds the pools and every price, so none is derived."""
+    """The `PricePlan` of a site.
 
-    def __init__(self, site: Site, tuning: Mapping[str, Any] | None = None) -> None:
-        if tuning is None:
-            self._search(site, THOROUGH)
-            return
-        if (family := tuning.get("family")) != FAMILY:
-            raise PolicyError(f"zones and services have no menu named {family!r}")
-        try:
-            self._adopt(Layout(site, [list(pool) for pool in tuning["pools"]]), tuning)
-        except KeyError as error:
-            raise PolicyError(f"the tuning has no {error}") from error
-
-    @classmethod
-    def quick(cls, site: Site) -> "PoolPlan":
-        plan = cls.__new__(cls)
-        plan._search(site, QUICK)
-        return plan
-
-    def adjusted(self, site: Site) -> "PoolPlan | None":
-        return None
-
-    def _search(self, site: Site, effort: Effort) -> None:
-        layout = Layout(site, group_into_pools(site.vmis))
-        sample = Sample(layout)
-        search = PriceSearch(layout, sample, effort)
-        earnings = Earnings(*np.zeros((2, *layout.slowest_ms.shape)))
-        if sample.load:
-            search.run()
-            earnings = search.earnings()
-        prices = [
-            [_rounded(search.prices[row, layout.states_of(pool)]) for row in orders]
-            for pool, orders in enumerate(layout.fastest_first)
-        ]
-        tuning = {
-            "family": FAMILY,
-            "pools": layout.pools,
-            "prices": prices,
-            "revenue_by_pool": _rounded(earnings.revenue.sum(axis=0)),
-            "revenue_by_service": _rounded(earnings.revenue.sum(axis=1)),
-            "worth": float(earnings.worth.sum()),
-        }
-        self._adopt(layout, tuning | ({"quick": True} if effort is QUICK else {}))
-
-    def _adopt(self, layout: Layout, tuning: Mapping[str, Any]) -> None:
-        self._layout, self.tuning = layout, dict(tuning)
-        self.market: Market = layout.site.market
-        self.tuned = not tuning.get("quick")
-        self._revenue_per_s: float = sum(tuning["revenue_by_service"]) / HOUR_S
-        self._prices = np.zeros((len(layout.services), len(layout.pool_of_state)))
-        for pool, by_service in enumerate(tuning["prices"]):
-            self._prices[list(layout.fastest_first[pool]), layout.states_of(pool)] = by_service
-
-    def stock(self) -> PoolStock:
-        return PoolStock(self._layout, self._prices)
-
-    def expected_revenue(self, elapsed_s: float = 0.0) -> float:
-        return self._revenue_per_s * HOUR_S
-
-    def expected_revenue_between(self, from_s: float, to_s: float) -> float:
-        return self._revenue_per_s * (to_s - from_s)
-
-    def expected_qoe_between(self, from_s: float, to_s: float) -> float:
-        return float(self.tuning["worth"] / self.market.price_scale * (to_s - from_s) / HOUR_S)
-
-    @cached_property
-    def revenue_by_hold(self) -> Mapping[float | None, float]:
-        return {self.market.mean_hold_s: 1.0}
-
-    def share_in_service(self, in_service: Sequence[bool]) -> float:
-        layout, by_pool = self._layout, np.array(self.tuning["revenue_by_pool"])
-        if all(in_service) or not by_pool.any():
-            return float(any(in_service))
-        left = np.bincount(layout.pool_of, in_service) / layout.sizes
-        return float(left @ by_pool / by_pool.sum())
+    Its tuning holds the pools and every price, so a successor or an audit derives nothing that
+    another machine, or a later search, might round differently.
+    """
 
     bound_is_on_qoe = True
 
+    def __init__(self, site: Site, tuning: Mapping[str, Any] | None = None) -> None:
+        self.tuning = _searched(site, THOROUGH) if tuning is None else dict(tuning)
+        if (family := self.tuning.get("family")) != _FAMILY:
+            raise PolicyError(f"zones and services have no menu named {family!r}")
+        self.market, self.tuned = site.market, not self.tuning.get("quick")
+        try:
+            self.layout = layout = Layout(site, self.tuning["pools"])
+            self._earnings = Earnings(*(self.tuning[name] for name in Earnings._fields))
+            self.prices: Floats = np.zeros((len(layout.services), len(layout.pool_of_state)))
+            """By service and state, before the floor and the ceiling."""
+            by_pool = zip(layout.fastest_first, self.tuning["prices"], strict=True)
+            for pool, (services, prices) in enumerate(by_pool):
+                self.prices[[*services], layout.states_of(pool)] = prices
+        except KeyError as error:
+            raise PolicyError(f"the tuning has no {error}") from error
+        except ValueError as error:
+            raise PolicyError("the tuning is for another fleet") from error
+        self._found = layout, self.prices
+
+    @classmethod
+    def quick(cls, site: Site) -> "PoolPlan":
+        """A plan from a short search. It keeps deadlines, and is truthful."""
+        return cls(site, _searched(site, QUICK) | {"quick": True})
+
+    def adjusted(self, site: Site) -> "PoolPlan | None":
+        """These prices for a fleet that has hardly changed, or None.
+
+        It must be near the one that they were found for, so that small steps do not add up.
+        """
+        if not same_but_for_the_fleet(site, self.layout.site):
+            return None
+        layout = Layout(site, group_into_pools(site.vmis))
+        if (prices := carried_over(*self._found, layout)) is None:
+            return None
+        plan = PoolPlan(site, self.tuning | _recorded(layout, prices))
+        plan._found = self._found
+        return plan
+
+    def stock(self) -> PoolStock:
+        return PoolStock(self.layout, self.prices)
+
+    def expected_revenue(self, elapsed_s: float = 0.0) -> float:
+        return self._earnings.revenue
+
+    def expected_revenue_between(self, from_s: float, to_s: float) -> float:
+        return self._earnings.revenue * (to_s - from_s) / HOUR_S
+
+    def expected_qoe_between(self, from_s: float, to_s: float) -> float:
+        return self._earnings.worth / self.market.price_scale * (to_s - from_s) / HOUR_S
+
+    @property
+    def revenue_by_hold(self) -> Mapping[float | None, float]:
+        if not (revenue := self._earnings.revenue):
+            return {self.market.mean_hold_s: 1.0}
+        return {hold_s: part / revenue for hold_s, part in self._earnings.revenue_by_hold}
+
+    def share_in_service(self, in_service: Sequence[bool]) -> float:
+        """The worth that is still within reach, less what the VMIs that are left cannot hold."""
+        if all(in_service) or not any(in_service):
+            return float(all(in_service))
+        left = np.bincount(self.layout.pool_of, in_service) > 0
+        best, best_left = self._worths.max(axis=1).sum(), self._worths[:, left].max(axis=1).sum()
+        room = sum(in_service) / max(self._earnings.busy, 1e-9)
+        return float(min(best_left / best if best else 1.0, room))
+
     def bound(self) -> float:
-        sample = Sample(self._layout)
-        kinds = sample.kinds
-        return float(sample.best_worths(kinds) @ (kinds.loads / kinds.holds_s) * HOUR_S)
+        return fluid_worth(self.layout)
+
+    @cached_property
+    def _worths(self) -> Floats:
+        sample, scales = Sample(self.layout), self.layout.worth_scales
+        if not sample.load:
+            return np.zeros((0, len(self.layout.pools)))
+        kinds = sample.draw(np.random.default_rng(0), _JUDGES)
+        return sample.worths(kinds, scales) * scales[kinds.services, None]
 
 
-def _rounded(values: Floats) -> list[float]:
-    return [
-        float(f"{value * (1 - 10 ** (1 - _DIGITS) / 2):.{_DIGITS}g}") for value in values.tolist()
+def _searched(site: Site, effort: Effort) -> dict[str, Any]:
+    layout = Layout(site, group_into_pools(site.vmis))
+    sample = Sample(layout)
+    prices = np.zeros((len(layout.services), len(layout.pool_of_state)))
+    earnings = Earnings(0.0, 0.0, 0.0, [])
+    if sample.load:
+        search = PriceSearch(layout, sample, effort)
+        search.run()
+        prices, earnings = search.prices, search.earnings()
+    return {"family": _FAMILY} | _recorded(layout, prices) | earnings._asdict()
+
+
+def _recorded(layout: Layout, prices: Floats) -> dict[str, Any]:
+    """By pool, service and number free. Each is rounded down, so that it loses no buyer."""
+    lowered = (prices * (1 - 10.0 ** (1 - _DIGITS) / 2)).tolist()
+    by_pool = [
+        [
+            [float(f"{price:.{_DIGITS}g}") for price in lowered[service][layout.states_of(pool)]]
+            for service in services
+        ]
+        for pool, services in enumerate(layout.fastest_first)
     ]
+    return {"pools": layout.pools, "prices": by_pool}

@@ -8,160 +8,189 @@ Each pool is solved as if it stood alone, against the asks that the others leave
    would chase each other's last prices.
 4. Solves each pool's steady equations, for its prices and for how often it is in each state.
 
-For QoE, a price is what the VMI would have given to later requests. For revenue it is the ask at
-which the pool gains most, after that cost and the margin that another pool would have made.
+For QoE, a price is the pool's cost: what the VMI would have given to later requests. For revenue
+it is the ask that gains the pool most, after that cost and the margin that another would have made.
+
+Pools that are nearly alike can each rise only a little above the others in a round, so their
+common level would take hundreds of rounds to find. The early rounds therefore blur each request's
+worths, which sets the pools apart, and the blur fades as the prices settle.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from policy.pools.asks import Asks
 from policy.pools.chains import Chains
 from policy.pools.layout import Layout
 from policy.pools.sample import Kinds, Sample, Singles
+from policy.tuning.forecast import HOUR_S
 from policy.units import Floats, Indices
-
-_STEPS = 160
-_QUANTILES = 64
 
 
 class Effort(NamedTuple):
-    rounds: int
+    fading_rounds: int
+    last_blur: float
+    steady_rounds: int
+    requests: int
+    """Drawn in each round, unless that makes more than `pairs` of a request and a pool."""
     pairs: int
-    """Of a request and a pool, in each round."""
+    cells: int
+    """Of services, states and rungs of the ladder of prices."""
 
 
-QUICK, THOROUGH = Effort(6, 60_000), Effort(60, 800_000)
-_FEWEST_DRAWN, _MOST_DRAWN = 64, 4096
+QUICK = Effort(10, 0.3, 3, 256, 40_000, 250_000)
+THOROUGH = Effort(40, 0.05, 30, 1024, 1_000_000, 4_000_000)
+"""Sized by time: at 2,000 VMIs, about a tenth of a second and about two seconds."""
+
+_FIRST_BLUR = 2.0
+"""The width of the noise, as a share of the worth: at first it hides the order of the pools."""
+_FADING_WEIGHT = 0.7
+"""Of a round's asks against the earlier ones, while the blur fades. At 1 the prices swing."""
+_FEWEST_DRAWN = 32
+_QUANTILES = 64
+"""Of a pool's states, to draw from. They shift in each round, so rarer states are drawn too."""
+_FIRST_STEPS = 4
+"""Of policy iteration, from no costs. Later rounds start near the answer, and take one."""
+_NEGLIGIBLE = 0.1
+"""For QoE, an idle pool whose cost is under this share of its mean ask is sold for nothing, so
+that a request that no one foresaw is served. That loses about half the square of this share."""
 
 
 class Earnings(NamedTuple):
-    """By service and pool, in money for an hour, with each lease paying once."""
+    """In an hour, in money, with each lease paying once."""
 
-    revenue: Floats
-    worth: Floats
+    revenue: float
+    worth: float
+    busy: float
+    """The mean number of VMIs that are leased."""
+    revenue_by_hold: list[list[float]]
+    """Pairs of a mean hold and its part of the revenue."""
+
+
+class _Meeting(NamedTuple):
+    """Requests, and by request and pool what each finds. Money is in the asks' units."""
+
+    kinds: Kinds
+    states: Indices
+    worths: Singles
+    prices: Singles
+    """Infinite where nothing is free."""
 
 
 class PriceSearch:
     def __init__(self, layout: Layout, sample: Sample, effort: Effort) -> None:
-        self._layout, self._sample, self._chains = layout, sample, Chains(layout)
-        self._effort, self._rng = effort, np.random.default_rng(0)
-        self._for_revenue = layout.site.market.objective == "revenue"
-        pools, services, states = len(layout.pools), len(layout.services), len(layout.pool_of_state)
-        self._drawn = min(max(effort.pairs // pools, _FEWEST_DRAWN), _MOST_DRAWN)
-        kinds = sample.kinds
-        worths = np.minimum(sample.best_worths(kinds), kinds.max_prices)
-        self._units, self._log_steps = np.ones(services), np.ones(services)
-        for service in np.unique(kinds.services):
-            own = (kinds.services == service) & (worths > 0)
-            if own.any():
-                low, high = np.quantile(
-                    worths[own], (0.02, 0.999), weights=kinds.loads[own], method="inverted_cdf"
-                )
-                self._units[service] = high
-                self._log_steps[service] = np.log(8 * high / low) / (_STEPS - 2)
-        self._ladder = np.exp(self._log_steps[:, None] * np.arange(1 - _STEPS, 1))
-        self._ladder *= self._units[:, None] * (1 - 1e-4)
-        self._ladder[:, 0] = 0.0
-        self._asks = np.zeros((2, services, pools, _STEPS))
-        self.costs = np.zeros(states)
-        self.prices = np.zeros((services, states))
-        self._time_shares = np.zeros(states)
+        self._layout, self._sample, self._effort = layout, sample, effort
+        self._chains, self._asks = Chains(layout), Asks(layout, sample, effort.cells)
+        self._rng = np.random.default_rng(0)
+        self._drawn = min(max(effort.pairs // len(layout.pools), _FEWEST_DRAWN), effort.requests)
+        self._costs, self._time_shares = np.zeros((2, len(layout.pool_of_state)))
+        self.prices: Floats = np.zeros((len(layout.services), len(self._costs)))
+        """By service and state."""
 
     def run(self) -> None:
-        kinds = self._sample.draw(self._rng, self._drawn)
-        worths = self._sample.worths(kinds, self._units)
-        shares = worths * self._layout.sizes.astype(np.float32)
-        shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-30)
-        self._count(kinds, worths, np.zeros_like(worths), 1.0, shares)
-        self._solve(5)
-        for done in range(self._effort.rounds):
-            kinds, states, worths, prices = self._meet()
-            requests = np.arange(len(worths))
-            kept = worths - prices
-            first = kept.argmax(axis=1)
-            most = kept[requests, first]
-            kept[requests, first] = -np.inf
-            second = kept.argmax(axis=1)
-            next_most = kept[requests, second]
-            units = self._units[kinds.services]
-            margins = [
-                np.where(
-                    keeps > 0, prices[requests, at] * units - self.costs[states[requests, at]], 0
-                )
-                for at, keeps in ((first, most), (second, next_most))
-            ]
-            asks = worths - np.maximum(most, 0)[:, None]
-            asks[requests, first] = worths[requests, first] - np.maximum(next_most, 0)
-            lost = np.repeat(margins[0][:, None], worths.shape[1], axis=1)
-            lost[requests, first] = margins[1]
-            self._count(kinds, asks, lost, 2 / (done + 4), None)
-            self._solve(2)
+        effort = self._effort
+        self._share_out()
+        self._solve(_FIRST_STEPS, weight=1.0)
+        for blur in np.geomspace(_FIRST_BLUR, effort.last_blur, effort.fading_rounds):
+            self._gather_asks(_FADING_WEIGHT, blur)
+            self._solve(1, _FADING_WEIGHT)
+        for done in range(effort.steady_rounds):
+            # The weights of a mean in which each round counts as much as its number.
+            weight = 2 / (done + 4)
+            self._gather_asks(weight, effort.last_blur / 2)
+            self._solve(1, weight)
+        self._admit_the_unforeseen()
 
     def earnings(self) -> Earnings:
-        market, layout = self._layout.site.market, self._layout
-        kinds, _, worths, prices = self._meet()
-        requests, pools = (
-            np.arange(len(worths)),
-            np.where(worths > 0, worths - prices, -1).argmax(1),
-        )
-        units = self._units[kinds.services]
-        worth, price = worths[requests, pools] * units, prices[requests, pools] * units
-        sold = (worth > 0) & (price <= worth) & (price <= kinds.max_prices)
-        hourly = sold * kinds.loads / kinds.holds_s * 3600
-        found = Earnings(*np.zeros((2, *layout.slowest_ms.shape)))
-        paid = np.where(sold, price, 0).clip(market.floor, market.ceiling)
-        np.add.at(found.revenue, (kinds.services, pools), hourly * paid)
-        np.add.at(found.worth, (kinds.services, pools), hourly * worth)
-        return found
+        draws = self._effort.steady_rounds // 3 + 1
+        loads, holds_s, paid, worths = np.hstack([self._sales() for _ in range(draws)])
+        # Prices from a short search may draw more than the fleet can hold.
+        loads /= max(draws, loads.sum() / len(self._layout.pool_of))
+        hourly = loads / holds_s * HOUR_S
+        by_hold = [
+            [hold_s, float(hourly @ (paid * (holds_s == hold_s)))]
+            for hold_s in np.unique(holds_s).tolist()
+        ]
+        return Earnings(float(hourly @ paid), float(hourly @ worths), float(loads.sum()), by_hold)
 
-    def _meet(self) -> tuple[Kinds, Indices, Singles, Singles]:
-        layout, rng = self._layout, self._rng
+    def _sales(self) -> Floats:
+        """The load, the hold, the price and the worth of each drawn request that is granted."""
+        kinds, _, worths, prices = self._meet()
+        market, units = self._layout.site.market, self._asks.units[kinds.services]
+        kept = worths - prices
+        kept[(worths == 0) | (worths < prices)] = -np.inf
+        chosen = np.arange(len(kept)), kept.argmax(axis=1)
+        paid = (prices[chosen] * units).clip(market.floor, market.ceiling)
+        granted = (kept[chosen] > -np.inf) & (paid <= kinds.max_prices)
+        return np.array([kinds.loads, kinds.holds_s, paid, worths[chosen] * units])[:, granted]
+
+    def _admit_the_unforeseen(self) -> None:
+        """The sample may lack a zone or a service. An idle nearest pool still sells to it."""
+        idle = self._layout.empty_states + self._layout.sizes
+        services, pools, worths = self._sample.unforeseen()
+        np.minimum.at(self.prices, (services, idle[pools]), worths)
+
+    def _share_out(self) -> None:
+        """Start with each request shared among the pools that fit, asking its whole worth."""
+        kinds = self._sample.draw(self._rng, self._drawn)
+        worths = self._sample.worths(kinds, self._asks.units)
+        loads = worths * self._layout.sizes
+        loads *= (kinds.loads / np.maximum(loads.sum(axis=1), np.finfo(float).tiny))[:, None]
+        self._asks.blend_in(1.0, kinds, worths, loads, np.zeros_like(worths))
+
+    def _meet(self) -> _Meeting:
+        layout, rng, units = self._layout, self._rng, self._asks.units
         kinds, pools = self._sample.draw(rng, self._drawn), len(layout.pools)
-        quantiles = (np.arange(_QUANTILES) + rng.random((pools, 1))) / _QUANTILES
-        choices = self._chains.states_at(self._time_shares, quantiles)
+        choices = self._chains.states_at(self._time_shares, _QUANTILES, rng.random(pools))
         picks = rng.integers(_QUANTILES, size=(self._drawn, pools), dtype=np.uint8)
         states = choices.take(picks + np.arange(pools) * _QUANTILES)
-        table = (self.prices / self._units[:, None]).astype(np.float32)
+        table = (self.prices / units[:, None]).astype(np.float32)
         table[:, layout.empty_states] = np.inf
         prices = table.take(states + (kinds.services * table.shape[1])[:, None])
-        return kinds, states, self._sample.worths(kinds, self._units), prices
+        return _Meeting(kinds, states, self._sample.worths(kinds, units), prices)
 
-    def _count(
-        self, kinds: Kinds, asks: Singles, lost: Floats, blend: float, shares: Singles | None
-    ) -> None:
-        units = self._units[kinds.services]
-        asks = np.minimum(asks, (kinds.max_prices / units).astype(np.float32)[:, None])
-        requests, pools = (asks > 0).nonzero()
-        asked, services = asks[requests, pools], kinds.services[requests]
-        steps = (np.log(asked) / self._log_steps[services] + 1e-3 + _STEPS - 1).clip(0, _STEPS - 1)
-        cells = (services * asks.shape[1] + pools) * _STEPS + steps.astype(np.intp)
-        loads = kinds.loads[requests] * (1 if shares is None else shares[requests, pools])
-        values = lost[requests, pools] if self._for_revenue else asked * units[requests]
-        self._asks *= 1 - blend
-        for total, weights in zip(self._asks, (loads, loads * values), strict=True):
-            total += blend * np.bincount(cells, weights, total.size).reshape(total.shape)
+    def _blurred(self, worths: Singles, blur: float) -> Singles:
+        noise = self._rng.random(worths.shape, np.float32)
+        return worths * (noise * np.float32(blur) + np.float32(1 - blur / 2))
 
-    def _solve(self, steps: int) -> None:
-        layout, pool = self._layout, self._layout.pool_of_state
-        buyers, values = np.cumsum(self._asks[..., ::-1], axis=-1)[..., ::-1]
-        if self._for_revenue:
-            values = buyers * self._ladder[:, None, :] - values
+    def _gather_asks(self, weight: float, blur: float) -> None:
+        kinds, states, worths, prices = self._meet()
+        blurred, requests = self._blurred(worths, blur), np.arange(len(worths))
+        kept, units = blurred - prices, self._asks.units[kinds.services]
+        # A request's alternative to any pool is its first choice, and to that one its second.
+        choices = []
+        for _ in range(2):
+            chosen = requests, kept.argmax(axis=1)
+            keeps = np.maximum(kept[chosen], 0)
+            margins = np.where(keeps > 0, prices[chosen] - self._costs[states[chosen]] / units, 0)
+            choices.append((chosen, keeps, margins.astype(np.float32)))
+            kept[chosen] = -np.inf
+        (first, keeps, margins), (_, next_keeps, next_margins) = choices
+        elsewhere, lost = (np.repeat(each[:, None], kept.shape[1], 1) for each in (keeps, margins))
+        elsewhere[first], lost[first] = next_keeps, next_margins
+        # The blur only decides between pools: no request asks more than its true worth.
+        asks = np.where(elsewhere > 0, np.minimum(blurred - elsewhere, worths), worths)
+        self._asks.blend_in(weight, kinds, asks, kinds.loads[:, None], lost)
+
+    def _solve(self, steps: int, weight: float) -> None:
+        layout = self._layout
         for step in range(steps + 1):
-            sales, income = np.zeros((2, len(pool)))
-            for service, ladder in enumerate(self._ladder):
-                gains = values[service][pool] - buyers[service][pool] * self.costs[:, None]
-                best = gains.argmax(axis=1)
-                sells = gains[np.arange(len(pool)), best] > 0
-                sales += sells * buyers[service, pool, best]
-                income += sells * values[service, pool, best]
-                if self._for_revenue:
-                    best = _STEPS - 1 - gains[:, ::-1].argmax(axis=1)
-                    unsold = np.maximum(self.prices[service], self.costs)
-                    self.prices[service] = np.where(sells, ladder[best], unsold)
-                else:
-                    self.prices[service] = self.costs
+            trade = self._asks.best_trade(self._costs)
+            sales, income = trade.sales.sum(axis=0), trade.income.sum(axis=0)
             sales[layout.empty_states] = income[layout.empty_states] = 0.0
             if step < steps:
-                self.costs = self._chains.costs(sales, income)
-        self._time_shares = self._chains.time_shares(sales)
+                self._costs = self._chains.costs(sales, income)
+        time_shares = self._chains.time_shares(sales)
+        if layout.site.market.objective == "qoe":
+            idle = layout.empty_states + layout.sizes
+            self._time_shares, self.prices[:] = time_shares, self._costs
+            self.prices[:, idle] *= self._costs[idle] * sales[idle] >= _NEGLIGIBLE * income[idle]
+            return
+        prices = np.where(
+            np.isnan(trade.prices), np.maximum(self.prices, self._costs), trade.prices
+        )
+        # A best price jumps from one class to another. What suits one pool while the others stand
+        # still can ruin them all if they jump together, so only some move in each round.
+        moves = (self._rng.random(len(layout.pools)) < weight)[layout.pool_of_state]
+        self.prices[:, moves], self._time_shares[moves] = prices[:, moves], time_shares[moves]
