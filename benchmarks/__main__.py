@@ -7,7 +7,16 @@ import os
 import platform
 import sys
 
-from benchmarks.service import billing, endurance, fleet, light_install, speed, takeover, transports
+from benchmarks.service import (
+    billing,
+    endurance,
+    fleet,
+    light_install,
+    speed,
+    takeover,
+    transports,
+    why,
+)
 from benchmarks.support import cpu_time, harness
 
 PARTS = {
@@ -18,6 +27,7 @@ PARTS = {
         takeover.takeover,
         fleet.fleet,
         billing.billing,
+        why.why,
         light_install.light_install,
     )
 }
