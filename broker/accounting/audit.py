@@ -13,7 +13,6 @@ from broker.allocator.inventory import Inventory, Need
 from broker.allocator.records import FORGOTTEN, Change, Decline, Lease, Setup
 from broker.journal.database import Database
 from broker.journal.history import Resumption, history, recorded_regions, utc
-from broker.journal.packing import read_setup
 from broker.planning.plans import build_plan
 from fogwire.protocol.price_text import format_price
 from policy.price_plan import PricePlan
@@ -92,7 +91,7 @@ class _Replay:
             if inventory is not None:
                 inventory.set_supplies({change.node: change.body})
             return
-        setup = read_setup(change.body)
+        setup = msgspec.json.decode(change.body, type=Setup)
         plan = await self._plan_of(setup) if setup.config.vmis else None
         leases = inventory.leases.values() if inventory else ()
         self._inventory = Inventory(setup.config, plan, setup.window_start, leases, self._supplies)

@@ -9,7 +9,7 @@ from typing import Any
 from broker.errors import BadInputError
 from broker.journal.choose_database import database_at
 from broker.journal.database import PAGE_ROWS, Database
-from broker.journal.schema import DELETIONS, RECORD_TABLES, REGIONS, Table
+from broker.journal.schema import DELETIONS, PLAN_BASES, RECORD_TABLES, REGIONS, Table
 from broker.journal.sqlite import SqliteDatabase
 
 
@@ -54,7 +54,7 @@ async def migrate(state: str, url: str) -> dict[str, int]:
 async def _pages(
     source: Database, counts: dict[str, int]
 ) -> AsyncIterator[tuple[Table, list[Any]]]:
-    for table in (REGIONS, *RECORD_TABLES, DELETIONS):
+    for table in (REGIONS, *RECORD_TABLES, DELETIONS, PLAN_BASES):
         key, name = ", ".join(table.key), table.name.removeprefix("fog_")
         counts[name] = 0
         beyond, last = "", ()

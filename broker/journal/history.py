@@ -7,10 +7,12 @@ from datetime import UTC, datetime
 from typing import Any
 
 import msgspec
+from msgspec.structs import replace
 
 from broker.allocator.records import Change, Decline, Lease, Progress
 from broker.errors import BadInputError
 from broker.journal.database import PAGE_ROWS, Database, Row
+from broker.journal.packing import unpacked
 from broker.journal.retention import deletion_in
 from broker.journal.schema import (
     CHANGES,
@@ -66,13 +68,14 @@ async def history(
         records: list[tuple[int, Any]] = []
         if deletion is not None and deletion.serial > after:
             whole_from = last = deletion.serial
-            changes = await _records(database, CHANGES, "serial", region, 0, last)
+            changes = await _changes(database, region, 0, last)
             held = await leases_live_at(database, region, LEASES.columns, last)
             leases = [Lease(*row[1:]) for row in held]
             records.append((last, Resumption(deletion, [each for _, each in changes], leases)))
         else:
             whole_from, last = after, min(after + PAGE_ROWS, up_to)
-            for table in (CHANGES, DECLINES, LEASES):
+            records += await _changes(database, region, after, last)
+            for table in (DECLINES, LEASES):
                 records += await _records(database, table, "serial", region, after, last)
             records += await _records(database, LEASES, "end_serial", region, after, last)
         deletion = await deletion_in(database, region)
@@ -80,6 +83,17 @@ async def history(
             after = last
             for record in sorted(records, key=lambda record: record[0]):
                 yield record
+
+
+async def _changes(
+    database: Database, region: str, after: int, last: int
+) -> list[tuple[int, Change]]:
+    changes = []
+    for serial, change in await _records(database, CHANGES, "serial", region, after, last):
+        body = change.body if change.node else await unpacked(database, region, change.body)
+        if body is not None:
+            changes.append((serial, replace(change, body=body)))
+    return changes
 
 
 async def _records(

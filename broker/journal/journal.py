@@ -24,7 +24,6 @@ from broker.journal.database import (
     NotOwnerError,
     Write,
 )
-from broker.journal.packing import read_setup
 from broker.journal.schema import (
     ANNOUNCEMENTS,
     ESTIMATES,
@@ -143,7 +142,7 @@ class Journal:
             "ORDER BY serial DESC LIMIT 1",
             region,
         )
-        return read_setup(rows[0][0]) if rows else None
+        return msgspec.json.decode(rows[0][0], type=Setup) if rows else None
 
     async def live_lease_counts(self) -> dict[str, int]:
         rows = await self.database.fetch(

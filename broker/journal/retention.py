@@ -13,13 +13,15 @@ from typing import TypeVar
 from broker.allocator.clock_doubts import DOUBT_S, ClockDoubts
 from broker.allocator.records import FORGOTTEN, Progress
 from broker.journal.database import PAGE_ROWS, Database
-from broker.journal.packing import pack
+from broker.journal.packing import delete_unused_bases, pack_plan
 from broker.journal.schema import CANCELLATIONS, DECLINES, DELETIONS, Deletion
 
 _Key = TypeVar("_Key")
 
 _ROWS_AT_ONCE = 500
 """A region's next commit waits for one such statement at most."""
+_REST_S = 0.02
+"""Between two plans, so that to pack an earlier version's thousands takes little of the core."""
 _NOTE_DELETION = """
     INSERT INTO fog_deletions VALUES (?, ?, ?) ON CONFLICT (region) DO UPDATE
     SET serial = excluded.serial, until = CASE WHEN excluded.until > fog_deletions.until
@@ -131,22 +133,16 @@ async def delete_unused_nodes(database: Database, region: str) -> None:
 
 
 async def pack_old_plans(database: Database, region: str) -> None:
-    """All but the latest, which the region may write again. No commit waits for the packing."""
+    """All but the latest."""
     select = "SELECT serial FROM fog_changes WHERE region = ? AND node IS NULL"
     after, replaced = await _done_to(database, region, "packed_to"), None
     async for rows in database.scan(select, region, after=after):
         for (serial,) in rows:
             if replaced is not None:
-                await _pack_plan(database, region, replaced)
+                await pack_plan(database, region, replaced)
+                await _note_done(database, region, "packed_to", replaced)
+                await asyncio.sleep(_REST_S)
             replaced = serial
-
-
-async def _pack_plan(database: Database, region: str, serial: int) -> None:
-    which = "WHERE region = ? AND serial = ?"
-    for (body,) in await database.fetch(f"SELECT body FROM fog_changes {which}", region, serial):
-        packed = await asyncio.to_thread(pack, body)
-        await database.execute(f"UPDATE fog_changes SET body = ? {which}", packed, region, serial)
-    await _note_done(database, region, "packed_to", serial)
 
 
 async def _delete_replaced(
@@ -164,6 +160,8 @@ async def _delete_replaced(
         await database.execute(
             f"DELETE FROM fog_changes WHERE region = ? AND serial IN ({marks})", region, *serials
         )
+    if replaced:
+        await delete_unused_bases(database, region)
 
 
 async def _done_to(database: Database, region: str, column: str) -> int:

@@ -192,6 +192,14 @@ MIGRATIONS: tuple[tuple[str, ...], ...] = (
             body TEXT NOT NULL,
             PRIMARY KEY (region, slot)
         )""",
+        """CREATE TABLE fog_plan_bases (
+            region TEXT NOT NULL,
+            serial BIGINT NOT NULL,
+            plans BIGINT NOT NULL,
+            spent BIGINT NOT NULL,
+            body TEXT NOT NULL,
+            PRIMARY KEY (region, serial)
+        )""",
         """CREATE TABLE fog_upkeep (
             region TEXT PRIMARY KEY,
             packed_to BIGINT NOT NULL DEFAULT 0,
@@ -232,6 +240,18 @@ class MinuteRow(Struct, frozen=True):
     region: str
     slot: int
     """The minute of the hour, so that each row replaces the one of an hour before."""
+    body: str
+
+
+class PlanBase(Struct, frozen=True):
+    """A plan from which later ones are stored as differences. `packing` explains it."""
+
+    region: str
+    serial: int
+    plans: int
+    """How many have been."""
+    spent: int
+    """The characters that they and it took."""
     body: str
 
 
@@ -285,6 +305,7 @@ ANNOUNCEMENTS = Table("fog_announcements", Announcement, ("region", "node"), ("b
 ESTIMATES = Table("fog_estimates", Estimate, ("region",), ("body",))
 MINUTES = Table("fog_minutes", MinuteRow, ("region", "slot"), ("body",))
 OUTBOX = Table("fog_outbox", OutboxRow, ("region", "transport", "number"))
+PLAN_BASES = Table("fog_plan_bases", PlanBase)
 DELETIONS = Table("fog_deletions", Deletion, ("region",))
 
 IS_LIVE = "serial IN (SELECT serial FROM fog_leases WHERE region = ? AND end_serial IS NULL)"

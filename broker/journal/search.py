@@ -7,12 +7,13 @@ decision, and take minutes to build in an upgrade. To read a million rows takes 
 from itertools import starmap
 from typing import Any
 
+import msgspec
 from msgspec import Struct
 
 from broker.allocator.records import FORGOTTEN, Cancellation, Decline, Lease, Setup
 from broker.journal.database import Database
 from broker.journal.history import leases_live_at
-from broker.journal.packing import read_setup
+from broker.journal.packing import unpacked
 from broker.journal.retention import deletion_in
 from broker.journal.schema import CANCELLATIONS, DECLINES, LEASES, Table
 
@@ -75,6 +76,7 @@ async def moment_before(database: Database, region: str, serial: int) -> Moment 
     plans = await database.fetch(
         f"SELECT body {earlier} AND node IS NULL ORDER BY serial DESC LIMIT 1", region, serial
     )
+    plan = await unpacked(database, region, plans[0][0]) if plans else None
     supplies = await database.fetch(
         "SELECT node, body FROM fog_changes WHERE region = ? AND body <> ? "
         f"AND serial IN (SELECT max(serial) {earlier} AND node IS NOT NULL GROUP BY node)",
@@ -82,6 +84,7 @@ async def moment_before(database: Database, region: str, serial: int) -> Moment 
     )
     held = await leases_live_at(database, region, LEASES.columns, serial - 1)
     deletion = await deletion_in(database, region)
-    if not plans or (deletion is not None and deletion.serial > serial):
+    if plan is None or (deletion is not None and deletion.serial > serial):
         return None
-    return Moment(read_setup(plans[0][0]), [Lease(*row[1:]) for row in held], dict(supplies))
+    setup = msgspec.json.decode(plan, type=Setup)
+    return Moment(setup, [Lease(*row[1:]) for row in held], dict(supplies))

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from broker.errors import BadInputError, RunFailedError
 from fogcli.flags.options import DEFAULT_STATE, Json, Region, State
-from fogcli.printing.output import note, print_json, printable
+from fogcli.printing.output import note, print_json
 
 app = typer.Typer()
 
@@ -70,6 +70,6 @@ def why(
         what = "request" if any_id is None else f"request or lease {any_id[:128]!r}"
         whose = "" if gateway is None else f" of the gateway {gateway[:128]!r}"
         raise RunFailedError(
-            printable(f"the journal has no {what}{whose}. ")
-            + "It never has a quote, an invalid request, or one that was answered `overloaded`"
+            f"the journal has no {what}{whose}; quotes, invalid requests and those that were "
+            "answered `overloaded` are never recorded"
         )
