@@ -25,7 +25,7 @@ PARTS = {
         *(transports.mqtt, transports.kafka, speed.allocator, speed.command_line),
         *(endurance.overload, endurance.rebuild, endurance.memory, endurance.regions),
         takeover.takeover,
-        fleet.fleet,
+        *(fleet.joining, fleet.heartbeats, fleet.replanning),
         billing.billing,
         why.why,
         light_install.light_install,

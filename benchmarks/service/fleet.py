@@ -1,86 +1,53 @@
-"""A fleet that announces itself: how soon its VMIs are for sale, and what its heartbeats cost."""
+"""A fleet that announces itself: how soon its VMIs are for sale, and what its changes cost."""
 
 import asyncio
 import contextlib
 import os
-import random
 import threading
 import time
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 from pathlib import Path
 from statistics import median
 
 from benchmarks.support import driver
-from benchmarks.support.harness import REGION, report, scratch, service_for, write_config
+from benchmarks.support.harness import (
+    LAST_RELEASE,
+    REGION,
+    report,
+    scratch,
+    service_for,
+    write_config,
+)
+from benchmarks.support.simulated_nodes import VMIS_A_NODE, SimulatedNodes, publish
 from fogwire import Gateway, MqttServer, Node, Quoted
-from fogwire.messages import AnnouncedVmi, Up
-from fogwire.protocol.codec import encode
-from fogwire.protocol.topics import Address
-from fogwire.transport.choose_link import link_to
-from fogwire.transport.link import LinkOptions, Outgoing
 from tests.servers.mosquitto import Mosquitto
 from tests.servers.service import Service
 
-VMIS_A_NODE = 10
-HEARTBEAT_S = 2.0
-JITTER = 0.05
 _PATIENCE_S = 120.0
-_SPAN_S = 30.0
+_SPAN_S, _ROUND_S = 30.0, 12
 
 
-def fleet() -> None:
+def joining() -> None:
     with Mosquitto() as mosquitto:
         server = MqttServer.from_url(mosquitto.url, {})
-        for part in (_one_joins, _many_join, _heartbeats):
-            part(server)
+        _one_joins(server)
+        _many_join(server)
 
 
 @contextlib.contextmanager
-def _open_region(server: MqttServer, *, configured: bool) -> Iterator[Service]:
+def _open_region(
+    server: MqttServer, *, configured: bool = False, release: bool = False, name: str = REGION
+) -> Iterator[Service]:
     """With the reference fleet and its demand, or else empty, and learning its demand."""
     with scratch() as folder:
-        config, table = write_config(folder), f"[regions.{REGION}]"
+        config, table = write_config(folder), f"[regions.{name}]"
         text = config.read_text() if configured else table
         config.write_text(text.replace(table, f"{table}\nopen_fleet = true\n"))
-        with service_for(config, server) as service:
+        with service_for(config, server, release=release) as service:
             yield service
-
-
-class _Nodes:
-    """Many nodes on one connection. The service cannot tell them from as many connections."""
-
-    def __init__(self, count: int) -> None:
-        self._dice = random.Random(0)
-        self._delays_ms = [
-            [self._dice.uniform(0.1, 1) for _ in range(1 + VMIS_A_NODE)] for _ in range(count)
-        ]
-
-    def announcement(self, number: int, jitter: float) -> Outgoing:
-        rtt_ms, *times_ms = (
-            round(delay_ms * self._dice.uniform(1 - jitter, 1 + jitter), 4)
-            for delay_ms in self._delays_ms[number]
-        )
-        vmis = {
-            f"v{n}": AnnouncedVmi(processing_ms=time_ms, address=f"http://n{number}:{8000 + n}")
-            for n, time_ms in enumerate(times_ms)
-        }
-        said = Up(rtt_ms=rtt_ms, vmis=vmis, connection=f"c{number}")
-        return Address(REGION, "status", f"n{number}"), encode(said)
-
-    async def announce(self, server: MqttServer) -> None:
-        async with link_to(server, LinkOptions()) as link:
-            link.publish([self.announcement(number, 0) for number in range(len(self._delays_ms))])
-            await link.drain()
-
-    async def beat(self, server: MqttServer, stop: threading.Event) -> None:
-        """Evenly spread, so that the service seldom finds two in a batch."""
-        count, sent, began = len(self._delays_ms), 0, time.monotonic()
-        async with link_to(server, LinkOptions()) as link:
-            while not stop.is_set():
-                link.publish([self.announcement(sent % count, JITTER)])
-                sent += 1
-                await asyncio.sleep(began + sent * HEARTBEAT_S / count - time.monotonic())
 
 
 def _one_joins(server: MqttServer) -> None:
@@ -104,48 +71,101 @@ def _one_joins(server: MqttServer) -> None:
 
 
 def _many_join(server: MqttServer, count: int = 500) -> None:
+    announcements = SimulatedNodes(REGION, count).announcements()
+
     def join(service: Service) -> float:
         time.sleep(1)
         began = time.monotonic()
-        asyncio.run(_Nodes(count).announce(server))
+        publish(server, announcements)
         while _region(service)["vmis_in_service"] < count * VMIS_A_NODE:
             if time.monotonic() > began + _PATIENCE_S:
                 break
-            time.sleep(0.2)
+            time.sleep(0.5)
         return time.monotonic() - began
 
-    with _open_region(server, configured=False) as service, ThreadPoolExecutor(1) as apart:
-        joining = apart.submit(join, service)
-        run = driver.at_rate(server, REGION, 100, 2 * _PATIENCE_S, joining.done)
-    wait_s, longest_ms = joining.result(), run.latency_ms(1)
+    waits_s, slowest_ms = defaultdict(list), defaultdict(list)
+    for _, release in product(range(3), (False, True)):
+        with _open_region(server, release=release) as service, ThreadPoolExecutor(1) as apart:
+            joined = apart.submit(join, service)
+            run = driver.at_rate(server, REGION, 100, 2 * _PATIENCE_S, joined.done)
+        waits_s[release].append(joined.result())
+        slowest_ms[release].append(run.latency_ms(1))
+    wait_s = median(waits_s[False])
     figure = f"{count} nodes of {VMIS_A_NODE} VMIs at once: all for sale in"
     report(figure, f"{wait_s:.1f} s", "under 15 s", wait_s < 15)
-    figure, shed = (
-        "the slowest answer meanwhile, at 100 requests a second",
-        run.outcomes["overloaded"],
-    )
-    report(figure, f"{longest_ms:.0f} ms", "none shed, or over 1 s", longest_ms < 1000 and not shed)
+    ours_ms, old_ms = median(slowest_ms[False]), median(slowest_ms[True])
+    figure = f"the slowest answer meanwhile, ours / {LAST_RELEASE}'s"
+    report(figure, f"{ours_ms:.0f} / {old_ms:.0f} ms", "a fifth", ours_ms <= old_ms / 5)
 
 
-def _heartbeats(server: MqttServer, count: int = 1000) -> None:
-    stop = threading.Event()
-    with _open_region(server, configured=False) as service, ThreadPoolExecutor(1) as apart:
-        beating = apart.submit(asyncio.run, _Nodes(count).beat(server, stop))
-        try:
-            # At first each VMI's margin is still growing to fit its jitter.
-            spans = ("the first 30 s", "the next 30 s", "the third 30 s", "the fourth 30 s")
-            for span in spans:
-                before_s = _cpu_s(service.pid)
-                time.sleep(_SPAN_S)
-                share = (_cpu_s(service.pid) - before_s) / _SPAN_S
-                figure = f"{count:,} nodes with {JITTER:.0%} jitter: {span}"
-                target = "" if span == spans[0] else "under 15%"
-                report(figure, f"{share:.1%} of a core", target, not target or share < 0.15)
-            for_sale = _region(service)["vmis_in_service"]
-            report("VMIs in service at the end", f"{for_sale:,} of {count * VMIS_A_NODE:,}")
-        finally:
-            stop.set()
-        beating.result()
+def heartbeats(count: int = 1000) -> None:
+    """This version and the last release hear the same heartbeats at the same time."""
+    for noise in (0.0, 0.1):
+        with contextlib.ExitStack() as stack, ThreadPoolExecutor(1) as apart:
+            server = MqttServer.from_url(stack.enter_context(Mosquitto()).url, {})
+            # Each is deaf to the other, so that neither stands back as a second seller.
+            other = MqttServer.from_url(stack.enter_context(Mosquitto()).url, {})
+            pids = [
+                stack.enter_context(_open_region(each, release=each is other)).pid
+                for each in (server, other)
+            ]
+            stop = threading.Event()
+            beating = apart.submit(asyncio.run, _beat((server, other), count, noise, stop))
+            try:
+                for span in ("the first 30 s", "the next 30 s", "the third 30 s"):
+                    before_s = [_cpu_s(pid) for pid in pids]
+                    time.sleep(_SPAN_S)
+                    ours, old = (
+                        (_cpu_s(p) - s) / _SPAN_S for p, s in zip(pids, before_s, strict=True)
+                    )
+                    figure = f"{count:,} nodes, {noise:.0%} noise, {span}: ours / {LAST_RELEASE}'s"
+                    target = "half" if "third" in span else ""
+                    report(figure, f"{ours:.1%} / {old:.1%}", target, not target or ours <= old / 2)
+            finally:
+                stop.set()
+            beating.result()
+
+
+async def _beat(
+    servers: Sequence[MqttServer], count: int, noise: float, stop: threading.Event
+) -> None:
+    await asyncio.gather(*(SimulatedNodes(REGION, count).beat(s, noise, stop) for s in servers))
+
+
+def replanning() -> None:
+    for region, zoned in ((REGION, False), (driver.ZONED, True)):
+        with Mosquitto() as mosquitto:
+            server = MqttServer.from_url(mosquitto.url, {})
+            with _open_region(server, name=region) as service:
+                _replan(server, service, region, SimulatedNodes(region, 1000, zoned=zoned))
+
+
+def _replan(server: MqttServer, service: Service, region: str, nodes: SimulatedNodes) -> None:
+    """Calm rounds alternate with rounds in which a VMI leaves the fleet twice a second."""
+    publish(server, nodes.announcements())
+    numbers = iter(range(nodes.count))
+
+    def change_the_fleet() -> None:
+        for _ in range(2 * _ROUND_S):
+            publish(server, [nodes.announcement(next(numbers), vmis=VMIS_A_NODE - 1)])
+            time.sleep(0.5)
+
+    driver.at_rate(server, region, 1000, _SPAN_S)
+    runs = defaultdict(list)
+    with ThreadPoolExecutor(1) as apart:
+        for _, planning in product(range(3), (False, True)):
+            if planning:
+                apart.submit(change_the_fleet)
+            runs[planning].append(driver.at_rate(server, region, 1000, _ROUND_S))
+            if planning:
+                # The last plan is tuned meanwhile.
+                driver.at_rate(server, region, 1000, _ROUND_S)
+    calm_ms, busy_ms = (median(r.latency_ms(0.99) for r in runs[each]) for each in (False, True))
+    name = f"10,000 VMIs, {'pools' if region == driver.ZONED else 'cutoffs'}"
+    figure = f"{busy_ms:.1f} / {calm_ms:.1f} ms"
+    report(f"{name}: p99 while planning / calm", figure, "within 3x", busy_ms <= 3 * calm_ms)
+    report(f"{name}: the slowest answer", f"{max(r.latency_ms(1) for r in runs[True]):.0f} ms")
+    report(f"{name}: plans in all", f"{service.metric('fogbroker_plans_total'):.0f}")
 
 
 def _region(service: Service) -> dict[str, int]:

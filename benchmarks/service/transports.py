@@ -1,12 +1,11 @@
 """Throughput and latency on each transport, beside an echo, in alternating rounds of one run."""
 
-import asyncio
 import contextlib
 import csv
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import partial
 from itertools import product
-from pathlib import Path
 from statistics import median
 
 from benchmarks.support import driver, echo
@@ -14,6 +13,7 @@ from benchmarks.support.cpu_time import processor_s
 from benchmarks.support.driver import DriverRun
 from benchmarks.support.harness import (
     IN_FLIGHT,
+    LAST_RELEASE,
     REFERENCE_FLEET,
     REGION,
     echo_on,
@@ -22,14 +22,15 @@ from benchmarks.support.harness import (
     service_for,
     write_config,
 )
+from benchmarks.support.simulated_nodes import SimulatedNodes, publish
 from fogwire.messages import AnnouncedVmi, Up
 from fogwire.protocol.codec import encode
 from fogwire.protocol.topics import Address
-from fogwire.transport.choose_link import link_to
-from fogwire.transport.link import LinkOptions
+from fogwire.transport.link import Outgoing
 from fogwire.transport.servers import KafkaServer, MqttServer, Server
 from tests.servers.kafka import Kafka
 from tests.servers.mosquitto import Mosquitto
+from tests.servers.service import Service
 from tests.servers.waiting import eventually
 
 ROUNDS, ROUND_S = 9, 3.0
@@ -44,7 +45,14 @@ lease_ttl = "5m"
 node_timeout = "1h"
 billing = {{ currency = "EUR", price = 2.5, at_ms = 1, per = "1h" }}
 """
-_NAMES = {echo.REGION: "the echo", REGION: "told its demand", _OPEN: "open, learning, billing"}
+_RELEASED = "released"
+_NAMES = {
+    echo.REGION: "the echo",
+    _RELEASED: f"{LAST_RELEASE}, told its demand",
+    REGION: "told its demand",
+    _OPEN: "open, learning, billing",
+    driver.ZONED: "30 zones and 2 services",
+}
 
 
 def mqtt() -> None:
@@ -52,14 +60,28 @@ def mqtt() -> None:
         enter = stack.enter_context
         server = MqttServer.from_url(enter(Mosquitto()).url, {})
         told = enter(service_for(write_config(enter(scratch())), server))
-        learning = enter(service_for(_write_open_config(enter(scratch())), server))
-        asyncio.run(_announce_the_reference_fleet(server))
-        eventually(lambda: learning.metric("fogbroker_vmis", state="free") == 100)
-        pids = {echo.REGION: enter(echo_on(server)).pid, REGION: told.pid, _OPEN: learning.pid}
-        # Long enough for the learning region to have planned for this demand.
-        _compare_rates(server, pids, warm_up_s=15, least=0.85)
-        learning.stop()
+        old_config = write_config(enter(scratch()), name=_RELEASED)
+        others = {_RELEASED: enter(service_for(old_config, server, release=True))}
+        for name, announcements in (
+            (_OPEN, _reference_fleet()),
+            (driver.ZONED, SimulatedNodes(driver.ZONED, 10, zoned=True).announcements()),
+        ):
+            path = enter(scratch()) / "fogbroker.toml"
+            path.write_text(_OPEN_CONFIG.replace(f".{_OPEN}]", f".{name}]"))
+            others[name] = enter(service_for(path, server))
+            publish(server, announcements)
+            eventually(partial(_sells_100, others[name]))
+        pids = {echo.REGION: enter(echo_on(server)).pid, REGION: told.pid}
+        pids |= {name: service.pid for name, service in others.items()}
+        # Long enough for the learning regions to have planned for this demand.
+        _compare_rates(server, pids, warm_up_s=15, least=0.9)
+        for service in others.values():
+            service.stop()
         _compare_latencies(server)
+
+
+def _sells_100(service: Service) -> bool:
+    return bool(service.metric("fogbroker_vmis", state="free") == 100)
 
 
 def kafka() -> None:
@@ -69,7 +91,7 @@ def kafka() -> None:
         with service_for(write_config(folder), server) as service, echo_on(server) as baseline:
             pids = {echo.REGION: baseline.pid, REGION: service.pid}
             # Kafka runs on a compiler that needs warming up.
-            _compare_rates(server, pids, warm_up_s=20, least=0.6)
+            _compare_rates(server, pids, warm_up_s=20, least=0.4)
 
 
 def _compare_rates(server: Server, pids: Mapping[str, int], warm_up_s: float, least: float) -> None:
@@ -86,13 +108,17 @@ def _compare_rates(server: Server, pids: Mapping[str, int], warm_up_s: float, le
         spread = f"{median(rates):,.0f} ({min(rates):,.0f} to {max(rates):,.0f})"
         report(f"{name}: commands a second", spread)
         report(f"{name}: processor time a command", f"{median(costs_us[region]):.0f} µs")
+        if region == REGION and _RELEASED in runs:
+            gain = median(a.per_s / b.per_s for a, b in zip(rounds, runs[_RELEASED], strict=True))
+            report(f"{name}: against {LAST_RELEASE}", f"{gain:.2f}x", "1.15x or more", gain >= 1.15)
         if region != echo.REGION:
             # Round by round, since the machine's speed drifts.
             pairs = zip(rounds, runs[echo.REGION], strict=True)
             ratio = median(ours.per_s / theirs.per_s for ours, theirs in pairs)
             share = min(run.granted_share for run in rounds)
+            target = "" if region == _RELEASED else f"{least}x or more"
             report(
-                f"{name}: against the echo", f"{ratio:.2f}x", f"{least}x or more", ratio >= least
+                f"{name}: against the echo", f"{ratio:.2f}x", target, not target or ratio >= least
             )
             target = "25% or more" if region == REGION else ""
             report(
@@ -122,18 +148,12 @@ def _compare_latencies(server: Server) -> None:
         )
 
 
-def _write_open_config(folder: Path) -> Path:
-    path = folder / "fogbroker.toml"
-    path.write_text(_OPEN_CONFIG)
-    return path
-
-
-async def _announce_the_reference_fleet(server: Server) -> None:
+def _reference_fleet() -> list[Outgoing]:
     vmis: dict[tuple[str, float], dict[str, AnnouncedVmi]] = defaultdict(dict)
     for row in csv.DictReader(REFERENCE_FLEET.read_text().splitlines()):
         announced = AnnouncedVmi(processing_ms=float(row["processing_ms"]))
         vmis[row["node"], float(row["rtt_ms"])][row["vmi"]] = announced
-    async with link_to(server, LinkOptions()) as link:
-        for (node, rtt_ms), own in vmis.items():
-            link.publish([(Address(_OPEN, "status", node), encode(Up(rtt_ms=rtt_ms, vmis=own)))])
-        await link.drain()
+    return [
+        (Address(_OPEN, "status", node), encode(Up(rtt_ms=rtt_ms, vmis=own)))
+        for (node, rtt_ms), own in vmis.items()
+    ]

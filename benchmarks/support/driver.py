@@ -14,8 +14,11 @@ import msgspec
 import uvloop
 
 from benchmarks.support.driver_link import Send, gateway
+from benchmarks.support.simulated_nodes import places
 from fogwire.transport.servers import Server
 
+ZONED = "zoned"
+"""Requests to a region whose name begins so are spread over the zones and the services."""
 _PATIENCE_S = 60
 
 
@@ -60,12 +63,13 @@ class DriverRun:
 
 
 class _Driver:
-    def __init__(self) -> None:
+    def __init__(self, region: str) -> None:
         self.run = DriverRun()
         self.send: Send = lambda _: None
         self.refill: Callable[[], int] = lambda: 0
         self._prefix = os.urandom(12).hex().encode()
-        self._deadlines = cycle([b"%r" % deadline for deadline in deadlines_ms()])
+        where = cycle(places() if region.startswith(ZONED) else [b""])
+        self._deadlines = cycle([b"%r%b" % (ms, next(where)) for ms in deadlines_ms()])
         self._due: dict[str, float] = {}
 
     def requests(self, count: int, due: Callable[[int], float] | None = None) -> list[bytes]:
@@ -104,7 +108,7 @@ class _Driver:
 
 def _drive(server: Server, region: str, script: Callable[[_Driver], Awaitable[None]]) -> DriverRun:
     async def run() -> DriverRun:
-        driver = _Driver()
+        driver = _Driver(region)
         async with gateway(server, region, driver.hear) as driver.send:
             began, began_cpu = time.perf_counter(), time.process_time()
             await script(driver)

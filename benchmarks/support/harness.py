@@ -9,10 +9,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.support import echo
-from fogwire.transport.servers import MqttServer, Server
+from fogwire.transport.servers import Server
+from tests.release import released
 from tests.servers.service import Service
 
 REGION = "bench"
+LAST_RELEASE = list(released.RELEASES)[-1]
 IN_FLIGHT = 450
 """With many more unanswered, 100 VMIs could not take a quarter of the requests."""
 
@@ -35,6 +37,7 @@ def write_config(
     policy: str = "steady",
     deadlines: str = "hard",
     load: float = 1.0,
+    name: str = REGION,
 ) -> Path:
     """The reference fleet, or one drawn like it. `load` is the leases wanted for each VMI."""
     fleet = REFERENCE_FLEET
@@ -48,14 +51,14 @@ def write_config(
     # Each region has a rate of its own, so that no two share their tables.
     text = "".join(
         f"""
-        [regions.{REGION}{number or ""}]
+        [regions.{name}{number or ""}]
         policy = "{policy}"
         deadlines = "{deadlines}"
         window = "1h"
         other_delay_ms = 0.1
         lease_ttl = "5m"
         fleet = '{fleet}'
-        [regions.{REGION}{number or ""}.demand]
+        [regions.{name}{number or ""}.demand]
         rate = "{vmis * load + number}/h"
         mean_hold = "1h"
         distribution = {{ name = "expon" }}
@@ -74,10 +77,15 @@ def scratch() -> Iterator[Path]:
         yield Path(folder).absolute()
 
 
-def service_for(config: Path, server: Server, state: str | None = None) -> Service:
-    if isinstance(server, MqttServer):
-        return Service(config, mqtt=str(server), state=state)
-    return Service(config, kafka=str(server), state=state)
+def service_for(
+    config: Path, server: Server, state: str | None = None, *, release: bool = False
+) -> Service:
+    """With `release`, it runs the code of `LAST_RELEASE`."""
+    where = {server.transport: str(server)}
+    if release:
+        command = released.fogbroker(released.RELEASES[LAST_RELEASE])
+        return released.service(config, command=command, state=state, **where)
+    return Service(config, state=state, **where)
 
 
 @contextlib.contextmanager

@@ -95,7 +95,7 @@ def review_supply(state: State, node: str) -> None:
         vmi = vmis.get(name := planned.name)
         if vmi is None or name in broken or rezoned or vmi.reserved_for != planned.reserved_for:
             withdrawn.append(name)
-        elif vmi is not planned and (over := _slower_services(planned, vmi, bool(zones))):
+        elif vmi != planned and (over := _slower_services(planned, vmi, bool(zones))):
             slower[name] = over
     slowed = Slowed(_slower_zones(planned_zones, zones), slower)
     changed = replace(

@@ -46,7 +46,7 @@ class Fleet:
         for vmi in written.all_vmis:
             self.configured.setdefault(vmi.node, {})[vmi.name] = vmi
         self._totals = FleetTotals()
-        for node in self.configured.keys() - self._nodes.keys():
+        for node in self.configured.keys() - self._nodes.keys() if written.open_fleet else ():
             self._totals.count(node, self.round_trips_ms(node), self._listed(node, None))
         for node, known in self._nodes.items():
             listed = self._listed(node, known.recorded.vmis)

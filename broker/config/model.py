@@ -1,6 +1,6 @@
 """A checked configuration, in plain units. The journal stores these records as JSON."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from operator import attrgetter
 from typing import Literal
 
@@ -148,6 +148,10 @@ class RegionConfig(Struct, frozen=True, kw_only=True):
         """Whether the file alone decides the region's market."""
         return not (self.open_fleet or self.demand.learn)
 
+    def __reduce__(self) -> tuple[Callable[[bytes], "RegionConfig"], tuple[bytes]]:
+        """Pickling a large fleet VMI by VMI would hold up the loop ten times as long."""
+        return _unpacked, (msgspec.msgpack.encode(self),)
+
     def plan_key(self) -> Hashable:
         """Regions with the same key can share their tables."""
         delays_ms = tuple([vmi.delay_ms for vmi in self.vmis])
@@ -158,6 +162,10 @@ class RegionConfig(Struct, frozen=True, kw_only=True):
             pools = [(vmi.node, vmi.rtt_ms, vmi.services_ms) for vmi in self.vmis]
             site = msgspec.json.encode((pools, self.zones, self.services), order="sorted")
         return delays_ms, self.demand, self.objective, rules, bounds or (None, None), site
+
+
+def _unpacked(packed: bytes) -> RegionConfig:
+    return msgspec.msgpack.decode(packed, type=RegionConfig)
 
 
 def fastest_first(vmis: Iterable[Vmi]) -> tuple[Vmi, ...]:

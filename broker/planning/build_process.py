@@ -11,12 +11,8 @@ import pickle
 import struct
 import sys
 from collections.abc import Callable
-from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import msgspec
-
-from broker.config.model import RegionConfig
 from broker.errors import BadInputError, RunFailedError
 
 _IDLE_S = 60.0
@@ -33,16 +29,12 @@ class BuildProcess:
         self._process: asyncio.subprocess.Process | None = None
         self._idling: asyncio.Task[None] | None = None
 
-    async def run(self, build: "partial[_Built]") -> _Built:
-        """The first argument of `build` is a region."""
+    async def run(self, build: Callable[[], _Built]) -> _Built:
         if self._idling is not None:
             idling, self._idling = self._idling, None
             idling.cancel()
-        region, *rest = build.args
-        # Pickling a large fleet would take ten times as long.
-        job = pickle.dumps((build.func, msgspec.msgpack.encode(region), rest))
         try:
-            built: _Built | Exception = pickle.loads(await self._exchange(job))
+            built: _Built | Exception = pickle.loads(await self._exchange(pickle.dumps(build)))
         except BaseException:
             await self.close()
             raise
@@ -94,14 +86,13 @@ def _serve_parent() -> None:
         os.nice(5)
     jobs, results = sys.stdin.buffer, sys.stdout.buffer
     while header := jobs.read(_LENGTH.size):
-        build: Callable[..., Any]
-        build, region, rest = pickle.loads(jobs.read(*_LENGTH.unpack(header)))
+        build = pickle.loads(jobs.read(*_LENGTH.unpack(header)))
         try:
-            built = build(msgspec.msgpack.decode(region, type=RegionConfig), *rest)
+            built = build()
         except BadInputError as error:
             built = error
         except Exception as error:
-            built = RunFailedError(f"building the tables failed ({error!r})")
+            built = RunFailedError(f"building a plan failed ({error!r})")
         result = pickle.dumps(built)
         results.write(_LENGTH.pack(len(result)) + result)
         results.flush()

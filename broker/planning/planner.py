@@ -74,6 +74,11 @@ class Planner:
             done.set()
             self._being_tuned = {k: e for k, e in self._being_tuned.items() if e is not done}
 
+    async def apart(self, work: Callable[[], _Built]) -> _Built:
+        """Other long work that a plan waits for, in the process that builds large ones."""
+        async with self._building:
+            return await self._builder.run(work)
+
     async def _tune(self, configs: list[RegionConfig], *, serving: bool) -> list[PricePlan]:
         async with self._tuning:
             plans = {config.plan_key(): self.known(config) for config in configs}

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import Collection
+from functools import partial
 from pathlib import Path
 
 from broker.config.model import RegionConfig
@@ -17,6 +18,8 @@ _LOOK_EVERY_S = 0.5
 """Soon enough for a person who has just saved the file."""
 _SETTLE_S = 0.1
 """Longer than an editor pauses between two writes."""
+_LARGEST_ON_A_THREAD = 32 * 1024
+"""Bytes of configuration, which take some tens of milliseconds to read."""
 _MOST_TUNED_FIRST = 3
 """With more new markets than this, each sells from a quick plan until its tuned one is built."""
 
@@ -38,7 +41,19 @@ class Configuration:
     def read(self) -> dict[str, RegionConfig]:
         # Stamped first, so that a change made during the reading is seen afterwards.
         self._stamps = {file: _stamp(file) for file in config_files(self.path)}
-        regions = read_config(self.path)
+        return self._served(read_config(self.path))
+
+    async def read_again(self) -> dict[str, RegionConfig]:
+        """The same, without holding up the regions."""
+        is_large = sum(stamp[1] for stamp in self._look().values() if stamp) > _LARGEST_ON_A_THREAD
+        aside = self._planner.apart if is_large else asyncio.to_thread
+        self._stamps = self._look()
+        self._stamps = {
+            file: _stamp(file) for file in await aside(partial(config_files, self.path))
+        }
+        return self._served(await aside(partial(read_config, self.path)))
+
+    def _served(self, regions: dict[str, RegionConfig]) -> dict[str, RegionConfig]:
         for name, region in regions.items():
             if region.node_transport not in (None, *self._transports):
                 raise BadInputError(

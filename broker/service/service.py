@@ -197,7 +197,7 @@ class Service:
             await configuration.changed()
             old = self.regions.written
             try:
-                configured = await asyncio.to_thread(configuration.read)
+                configured = await configuration.read_again()
                 # Told before the build, so that no grant relies on a delay that has been raised.
                 self.regions.configure({name: configured.get(name, old[name]) for name in old})
                 await configuration.plan(configured)

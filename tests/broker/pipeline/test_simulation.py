@@ -198,13 +198,19 @@ class Simulation:
                 delays_ms = (0.6, 0.4)
             vmis = {name: {"processing_ms": ms} for name, ms in zip("ab", delays_ms, strict=False)}
             said = {"vmis": vmis, "connection": "now", "reports_ready": node == "near"}
-            if len(vmis) == 2 and world.strikes("fault", 0.3):
+            rtt_ms = ZONES if self.has_zones and node == "near" else 0
+            say = partial(self.send, "mqtt", "status", node, type="up", rtt_ms=rtt_ms)
+            if len(vmis) == 2 and world.strikes("fault", 0.5):
+                mended = partial(say, **said | {"vmis": dict(vmis)})
+                world.loop.call_later(self.random.expovariate(1), mended)
                 broken = self.random.choice("ab")
                 said["faults"] = {broken: f"{vmis.pop(broken)} timed out"}
             if world.strikes("silence", 0.1):
                 said["heartbeat_s"] = 1.0
-            rtt_ms = ZONES if self.has_zones and node == "near" else 0
-            self.send("mqtt", "status", node, type="up", rtt_ms=rtt_ms, **said)
+            say(**said)
+        if world.strikes("a node that comes and goes", 0.01):
+            self.send("mqtt", "status", "brief", type="up", vmis={"a": {"processing_ms": 0.3}})
+            self.send("mqtt", "status", "brief", type="down")
         if world.strikes("cordon", 0.04):
             self.send(
                 "mqtt", "status", node, type=self.random.choice(["cordon", *["uncordon"] * 3])
