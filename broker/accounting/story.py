@@ -149,8 +149,8 @@ async def _story(database: Database, record: Recorded, progress: Progress) -> St
 
 def _add_fleet(story: Story, record: Lease | Decline, moment: Moment) -> None:
     # These bring in scipy, which a list of a gateway's requests need not wait for.
+    from broker.allocator.decline_reasons import explained, standings
     from broker.allocator.inventory import Inventory, Need
-    from broker.allocator.reasons import explained, standings
     from broker.planning.plans import build_plan
 
     setup, need, now = moment.setup, Need.of(record), _time_of(record)

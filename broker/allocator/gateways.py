@@ -8,9 +8,9 @@ import msgspec
 
 from broker.allocator import billing, learning, leases
 from broker.allocator.commands import FromGateway
+from broker.allocator.decline_reasons import explained
 from broker.allocator.events import Send, Shed
 from broker.allocator.inventory import Need, Sale
-from broker.allocator.reasons import explained
 from broker.allocator.records import Answer, Cancellation, Decline, Lease
 from broker.allocator.state import State
 from fogwire.messages import (

@@ -5,8 +5,8 @@ from msgspec.structs import replace
 
 from broker.allocator import announcements, lease_health, leases
 from broker.allocator.commands import FromNode
-from broker.allocator.connections import Connections, Twin
 from broker.allocator.events import Ignored
+from broker.allocator.node_connections import Connections, Twin
 from broker.allocator.records import Fault, NodeState
 from broker.allocator.state import State
 from fogwire.messages import (

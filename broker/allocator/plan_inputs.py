@@ -6,7 +6,7 @@ builds a plan for `wanted()`, and hands it over in a `Configure`. That is the on
 
 from msgspec.structs import replace
 
-from broker.allocator.fleet import Fleet
+from broker.allocator.fleet.fleet import Fleet
 from broker.allocator.records import Snapshot
 from broker.config.model import RegionConfig
 from broker.config.services import with_worths

@@ -5,9 +5,9 @@ from msgspec.structs import replace
 from broker.allocator.answer_cache import AnswerCache
 from broker.allocator.clock_doubts import ClockDoubts
 from broker.allocator.commands import Configure
-from broker.allocator.connections import Connections
 from broker.allocator.events import Event, LeaseChanged, Send
 from broker.allocator.inventory import Inventory
+from broker.allocator.node_connections import Connections
 from broker.allocator.patterns import NamePatterns
 from broker.allocator.plan_inputs import PlanInputs
 from broker.allocator.records import Change, Lease, NodeRecord, Snapshot

@@ -5,9 +5,9 @@ from collections.abc import Collection, Mapping
 
 import msgspec
 
-from broker.allocator.allowance import Allowance
-from broker.allocator.announced_node import AnnouncedNode, Movement, Recorded, readings_of
-from broker.allocator.fleet_limits import FleetTotals, check_listing, check_readings
+from broker.allocator.fleet.announced_node import AnnouncedNode, Movement, Recorded, readings_of
+from broker.allocator.fleet.limits import FleetTotals, check_listing, check_readings
+from broker.allocator.fleet.plan_allowance import Allowance
 from broker.allocator.records import Announcement
 from broker.config.model import RegionConfig, Vmi
 from broker.config.vmis import (

@@ -11,8 +11,8 @@ from typing import Literal
 from msgspec import Struct
 from msgspec.structs import replace
 
-from broker.allocator.allowance import Allowance
-from broker.allocator.margin import Margin
+from broker.allocator.fleet.margin import Margin
+from broker.allocator.fleet.plan_allowance import Allowance
 from broker.config.model import Vmi
 from broker.config.vmis import by_service, vmi_with, whole_delay_ms
 from fogwire.messages import DEFAULT_SERVICE, AnnouncedVmi, Delays

@@ -4,8 +4,8 @@ import re
 import pytest
 from msgspec.structs import replace
 
+from broker.allocator.decline_reasons import standings
 from broker.allocator.inventory import Need
-from broker.allocator.reasons import standings
 from broker.config.model import Billing, DemandConfig
 from fogwire.messages import Declined, Granted, Quote, Quoted, Release
 from fogwire.protocol.codec import encode
