@@ -45,8 +45,8 @@ class Worker:
         self._address = vmi.address if vmi else None
         self._listens = settings.ready_when == "listening"
 
-    async def run(self, processes: Processes) -> None:
-        """Return when it has gone."""
+    async def run(self, processes: Processes, turn: asyncio.Lock) -> None:
+        """Start it in its turn, unless its lease is over by then. Return when it has gone."""
         if (command := self._settings.command(self._service)) is None:
             self._fail_to_start(
                 f"the node has no command for {self._service}", task_may_be_bad=False
@@ -54,7 +54,12 @@ class Worker:
             return
         task = encode(self._holding.task) + b"\n"
         try:
-            async with processes.running(command, self._environ(), task) as process:
+            async with contextlib.AsyncExitStack() as stack:
+                async with turn:
+                    if self.is_over.is_set():
+                        return
+                    running = processes.running(command, self._environ(), task)
+                    process = await stack.enter_async_context(running)
                 await self._watch(process)
         except (OSError, ValueError, subprocess.SubprocessError) as error:
             cause = (

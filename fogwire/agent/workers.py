@@ -23,6 +23,8 @@ class Workers:
         self._faults = faults
         self._by_lease: dict[str, Worker] = {}
         self._last_on_vmi: dict[str, asyncio.Task[None]] = {}
+        self._turn_to_start = asyncio.Lock()
+        """A start blocks the event loop, so hundreds in a row would hold up the heartbeats."""
 
     @property
     def are_idle(self) -> bool:
@@ -62,8 +64,7 @@ class Workers:
             if holding.lease_id in self._leases_with_strays:
                 grace_s = self._settings.stop_grace_s
                 await first(strays.outlast(holding.lease_id, grace_s), worker.is_over.wait())
-            if not worker.is_over.is_set():
-                await worker.run(self._processes)
+            await worker.run(self._processes, self._turn_to_start)
         finally:
             if self._last_on_vmi[holding.vmi] is asyncio.current_task():
                 del self._last_on_vmi[holding.vmi]

@@ -98,8 +98,8 @@ def test_a_probe_over_https_does_not_wait_for_its_own_delayed_ack(authority, mon
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         try:
             url = f"https://127.0.0.1:{server.server_port}/"
-            # A delayed ACK takes 40 ms at the least, so one quicker sample rules it out.
-            assert any(time_get(url, 30, lambda _: None) < 0.035 for _ in range(100))
+            # A delayed ACK adds 40 ms to nearly every sample. A busy machine slows only some.
+            assert sum(time_get(url, 30, lambda _: None) < 0.035 for _ in range(40)) >= 12
         finally:
             server.shutdown()
 
