@@ -50,6 +50,8 @@ _IDLE_S = 0.4
 """Well under `STALL_S`, so that an idle region is not taken to have stood still."""
 _SHORTEST_IDLE_S = 0.02
 """A timer that is due waits for the backlog to be read, and the loop must not spin meanwhile."""
+_KAFKA_TURNS = 20
+"""aiokafka takes about 13 turns of the event loop to see a confirmation, and 5 to send again."""
 _FLUSH_S = 0.5
 """A successor waits meanwhile, and would only say again what is left."""
 
@@ -170,12 +172,17 @@ class Pipeline:
                     await asyncio.sleep(_SHORTEST_IDLE_S)
                     continue
                 await self._step(self.inbox.take())
-                # Let the answers leave before the next batch is decided.
-                await asyncio.sleep(0)
+                await self._let_links_work()
                 await self.inbox.wait(self._idle_s())
             await self._flush_and_record()
             for task in tasks:
                 task.cancel()
+
+    async def _let_links_work(self) -> None:
+        """Answers should travel, and requests come, while the next batch is decided."""
+        is_busy = self.inbox.waiting and "kafka" in self.connections
+        for _ in range(_KAFKA_TURNS if is_busy else 1):
+            await asyncio.sleep(0)
 
     def _must_wait(self) -> bool:
         if any(connection.outbox.full for connection in self.connections.values()):
