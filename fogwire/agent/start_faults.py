@@ -4,8 +4,8 @@ A worker may fail because the node is broken, or because its gateway's task is b
 took VMIs off sale, one gateway could take the node from all the others. So a failure counts in one
 of two ways:
 
-- The task cannot be the cause: the program would not run, or it failed without reading its task.
-  The service is withdrawn at once.
+- The task cannot be the cause: the program would not run, it failed without reading its task, or it
+  had none and has never worked here. The service is withdrawn at once.
 - It may be. Then it takes the failures of two gateways, with no success between them.
 
 Nothing is run to test a withdrawn service, since a worker has effects. It goes back on sale after
@@ -38,6 +38,8 @@ class _Failing:
 
 class StartFaults:
     def __init__(self, settings: Settings, on_change: Callable[[], None]) -> None:
+        self.have_worked: set[str] = set()
+        """The services for which some worker has started well."""
         self._settings = settings
         self._on_change = on_change
         self._failing: dict[tuple[str, str], _Failing] = {}
@@ -51,6 +53,7 @@ class StartFaults:
         return faults
 
     def worked(self, vmi: str, service: str) -> None:
+        self.have_worked.add(service)
         if (failing := self._failing.get((vmi, service))) and failing.fault is None:
             del self._failing[vmi, service]
 

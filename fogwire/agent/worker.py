@@ -100,7 +100,7 @@ class Worker:
         elif is_young:
             is_own_fault = is_loading and status not in _SENT_FROM_OUTSIDE
             self._fail_to_start(
-                _ending(status), task_may_be_bad=process.has_read_input() or not is_own_fault
+                _ending(status), task_may_be_bad=self._may_blame_task(process) or not is_own_fault
             )
         else:
             self._release("failed", _ending(status))
@@ -119,8 +119,13 @@ class Worker:
             fault = f"the worker did not listen at {self._address} within {timeout_s:g} s"
         else:
             return True
-        self._fail_to_start(fault, task_may_be_bad=process.has_read_input())
+        self._fail_to_start(fault, task_may_be_bad=self._may_blame_task(process))
         return False
+
+    def _may_blame_task(self, process: Running) -> bool:
+        """The lack of a task can be at fault too, but only once some lease has fared better."""
+        has_suspect = self._holding.task is not None or self._service in self._faults.have_worked
+        return has_suspect and process.has_read_input()
 
     async def _either_end(self, process: Running) -> None:
         await first(asyncio.shield(process.exit_status), self.is_over.wait())

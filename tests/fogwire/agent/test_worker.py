@@ -77,6 +77,12 @@ async def test_a_worker_that_fails_before_it_reads_its_task_is_the_nodes_fault(s
     assert list(site.faults()) == ["only"]
 
 
+async def test_a_worker_that_has_never_worked_and_fails_with_no_task_is_the_nodes_fault(site):
+    await site.start(f'run = ["sh", "-c", "read task; exit 3"]\n{VMI}')
+    assert await fails(site) == "the worker ended with status 3"
+    assert list(site.faults()) == ["only"]
+
+
 async def test_one_gateways_bad_task_takes_no_vmi_but_two_gateways_failures_do(site):
     await site.start()
     for _ in range(4):
