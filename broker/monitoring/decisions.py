@@ -22,11 +22,11 @@ _MOST_SERIALS = 50_000
 
 class DecisionSearch(Struct, frozen=True, forbid_unknown_fields=True):
     region: str
-    gateway: Annotated[str, Meta(max_length=256, pattern=r"^[^\x00\ud800-\udfff]*$")] = ""
+    gateway: Annotated[str, Meta(max_length=256, pattern=r"^[^\x00]*$")] = ""
     """Any part of its name."""
     outcome: Annotated[str, Meta(pattern=r"^[a-z_]{0,32}$")] = ""
     """`granted`, `failed` for grants whose worker failed, `declined`, or a decline's reason."""
-    before: Annotated[int, Meta(ge=0, lt=2**63)] | None = None
+    before: Annotated[int, Meta(ge=0, le=2**63 - 1)] | None = None
 
 
 async def find_decisions(database: Database, search: DecisionSearch) -> dict[str, Any]:

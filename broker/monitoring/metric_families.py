@@ -91,7 +91,7 @@ class Scrape:
             self._families[name].add_metric(labels, float(value))
 
     def add_each(
-        self, name: str, counts: Mapping[str, float], values: Iterable[str], *labels: str
+        self, name: str, counts: Mapping[str, int], values: Iterable[str], *labels: str
     ) -> None:
         """Zeros are given too, so that the first of a kind shows as an increase."""
         for value in values:

@@ -78,9 +78,10 @@ def _add_money(scrape: Scrape, name: str, region: Region) -> None:
     revenue, billing = region.totals.revenue, region.config.billing
     currency, per_s = currency_of(region.config), billing.per_s if billing else None
     scrape.add("billing_info", 1, name, currency, price_unit(currency, per_s))
-    currencies = sorted({currency, *revenue.earned_in, *revenue.expected_in})
-    scrape.add_each("revenue_total", revenue.earned_in, currencies, name)
-    scrape.add_each("expected_revenue_total", revenue.expected_in, currencies, name)
+    for each in sorted({currency, *revenue.earned_in, *revenue.expected_in}):
+        labels = (name, each) if each else (name,)
+        scrape.add("revenue_total", revenue.earned_in.get(each, 0.0), *labels)
+        scrape.add("expected_revenue_total", revenue.expected_in.get(each, 0.0), *labels)
 
 
 def _add_pipeline(scrape: Scrape, name: str, pipeline: Pipeline) -> None:
@@ -91,6 +92,8 @@ def _add_pipeline(scrape: Scrape, name: str, pipeline: Pipeline) -> None:
         scrape.add("refused_messages_total", connection.refused, name, transport)
         causes = Counter[str]([] if connection.ready else [connection.trouble_kind or "connecting"])
         scrape.add_each("transport_trouble", causes, TROUBLE_KINDS, name, transport)
+        if transport == "mqtt":
+            scrape.add("mqtt_sessions_lost_total", connection.sessions_lost, name)
 
 
 def _add_fleet(scrape: Scrape, name: str, pipeline: Pipeline, totals: Totals) -> Steps[None]:

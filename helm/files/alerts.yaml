@@ -32,23 +32,37 @@ groups:
         expr: >-
           fogbroker_transport_up{job="fogbroker"} == 0
           and on (instance, region) fogbroker_region_owned{job="fogbroker"} == 1
+          unless on (instance, region) fogbroker_transport_trouble{job="fogbroker", cause="other_seller"} == 1
         for: 1m
         labels: { severity: critical }
         annotations:
           summary: Region {{ $labels.region }} cannot hear or answer on {{ $labels.transport }}.
           action: Check that server, the network policy and the credentials. The broker reconnects by itself, and its log gives the cause.
 
-      # An access list can hide every request from a broker that believes itself subscribed.
+      - alert: FogbrokerOtherSeller
+        expr: >-
+          max by (namespace, job, region) (
+            fogbroker_transport_trouble{job="fogbroker", cause="other_seller"}
+          ) == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: Another service, with another journal, sells region {{ $labels.region }}, so this one sells nothing.
+          action: Stop the service that should not be there. The status page names the other one.
+
+      # An access list can hide every request from a broker that still hears its nodes.
       - alert: FogbrokerRegionSilent
         expr: >-
-          sum by (namespace, job, region) (increase(fogbroker_commands_total{job="fogbroker"}[1h])) == 0
+          sum by (namespace, job, region) (
+            increase(fogbroker_gateway_messages_total{job="fogbroker"}[1h])
+          ) == 0
           and sum by (namespace, job, region) (
             increase(fogbroker_expected_requests_total{job="fogbroker"}[1h])
           ) >= 9
         for: 5m
         labels: { severity: critical }
         annotations:
-          summary: Region {{ $labels.region }} has heard no message for an hour, though it expected requests.
+          summary: Region {{ $labels.region }} has heard from no gateway for an hour, though it expected requests.
           action: Check that the server's access list lets the broker read the region's topics, and that gateways use the same topic prefix.
 
       - alert: FogbrokerSlowDecisions
@@ -98,6 +112,49 @@ groups:
         annotations:
           summary: Region {{ $labels.region }} has no VMI in service, and declines every request.
           action: Run `fogbroker nodes`, which shows what is down, draining or cordoned, and any announcement that was refused.
+
+      - alert: FogbrokerServiceUnserved
+        expr: >-
+          sum by (namespace, job, region, service) (
+            fogbroker_service_vmis{job="fogbroker", state!="offline"}
+          ) == 0
+          and on (namespace, job, region) fogbroker_vmis_in_service{job="fogbroker"} > 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: No VMI of region {{ $labels.region }} that runs {{ $labels.service }} is in service.
+          action: The status page shows which of its nodes are down or cordoned, and which VMIs have faults.
+
+      - alert: FogbrokerWorkersFailing
+        expr: >-
+          sum by (namespace, job, region, service) (
+            increase(fogbroker_worker_failures_total{job="fogbroker"}[10m])
+          ) >= 3
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: In region {{ $labels.region }}, workers of the service {{ $labels.service }} keep failing.
+          action: The status page has the latest failure's detail, with the nodes and the gateways that it concerns.
+
+      # A VMI whose workers do not start is tried again now and then, so its fault comes and goes.
+      - alert: FogbrokerVmiFault
+        expr: >-
+          max by (namespace, job, region, node) (
+            max_over_time(fogbroker_vmis_faulty{job="fogbroker"}[2m])
+          ) > 0
+        for: 3m
+        labels: { severity: warning }
+        annotations:
+          summary: Node {{ $labels.node }} of region {{ $labels.region }} has VMIs with faults, which are off sale.
+          action: Run `fogbroker nodes` or open the status page, which give each fault in the node's own words.
+
+      - alert: FogbrokerNodeTwins
+        expr: max by (namespace, job, region, node) (fogbroker_node_twins{job="fogbroker"}) > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: Several agents run under the name {{ $labels.node }} in region {{ $labels.region }}, and only one gets leases.
+          action: Stop one, or give each a name of its own. The status page names them.
 
       - alert: FogbrokerNodeLeftCordoned
         expr: max by (namespace, job, region, node) (fogbroker_node_cordoned{job="fogbroker"}) == 1
@@ -168,12 +225,14 @@ groups:
       - alert: FogbrokerRevenueFarFromModel
         expr: >-
           abs(log2(
-            sum by (namespace, job, region) (increase(fogbroker_revenue_total{job="fogbroker"}[1d]))
-            / (sum by (namespace, job, region) (
+            sum by (namespace, job, region, currency) (
+              increase(fogbroker_revenue_total{job="fogbroker"}[1d])
+            )
+            / (sum by (namespace, job, region, currency) (
               increase(fogbroker_expected_revenue_total{job="fogbroker"}[1d])
             ) > 0)
           )) > 1
-          and sum by (namespace, job, region) (
+          and on (namespace, job, region) sum by (namespace, job, region) (
             increase(fogbroker_expected_requests_total{job="fogbroker"}[1d])
           ) >= 100
         for: 1h

@@ -90,5 +90,5 @@ def test_every_rule_evaluates_and_none_fires(watched):
 def test_the_manual_lists_every_metric_and_alert(watched):
     manual = (CHECKOUT / "docs/monitoring.md").read_text()
     served = re.findall(r"# TYPE (fogbroker_\w+)", watched.service.get("/metrics")[1])
-    assert set(re.findall(r"(?m)^\| `(fogbroker_\w+)`", manual)) == set(served)
-    assert set(re.findall(r"(?m)^\| `(Fogbroker\w+)`", manual)) == set(ALERTS)
+    assert set(re.findall(r"`(fogbroker_\w+)", manual)) == set(served)
+    assert set(re.findall(r"`(Fogbroker\w+)`", manual)) == set(ALERTS)

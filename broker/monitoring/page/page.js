@@ -1,221 +1,127 @@
-// Everything from /status goes into the page as text nodes, never as markup.
+// Polls /status, and hands each part of the answer to the module that draws it.
 
-const POLL_MS = 1000;
-const TIMEOUT_MS = 5000;
+import { DecisionsView } from "./decisions.js";
+import { draw, element } from "./dom.js";
+import { FleetView } from "./fleet.js";
+import { plots } from "./plots.js";
+import { prices } from "./prices.js";
+import { problemList, problemsOf, verdict } from "./problems.js";
+import { counted, duration, money, percent, sum, whole } from "./text.js";
 
-const significant = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
-const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
-const percent = new Intl.NumberFormat("en", { style: "percent" });
+// A larger fleet's status costs the service more, so it is read less often.
+const [POLL_MS, POLL_MS_A_NODE, SLOWEST_POLL_MS] = [1000, 5, 10_000];
+// A large status may first wait its turn.
+const [TIMEOUT_MS, POLLS_A_TIMEOUT] = [5000, 3];
+// Further regions start folded. Their problems are at the top all the same.
+const REGIONS_UNFOLDED = 3;
 
-const sections = new Map();
-const drawnFrom = new WeakMap();
-let lastAnswer = null;
+const views = new Map();
+let latest = null;
 
-function amount(value) {
-  if (value !== 0 && (value < 1e-4 || value >= 1e12)) return value.toExponential(2);
-  return (value >= 1000 ? whole : significant).format(value);
+class RegionView {
+  #part;
+  #fleet;
+  #decisions;
+
+  constructor(name) {
+    this.section = document.querySelector("#region").content.firstElementChild.cloneNode(true);
+    this.section.open = views.size < REGIONS_UNFOLDED;
+    this.section.addEventListener("toggle", () => Object.hasOwn(latest.regions, name) && this.show(latest.regions[name], latest.at));
+    draw(this.section.querySelector("h2"), name);
+    const parts = new Map([...this.section.querySelectorAll("[class]")].map((each) => [each.classList[0], each]));
+    this.#part = (className) => parts.get(className);
+    this.#fleet = new FleetView(this.#part);
+    this.#decisions = new DecisionsView(name, this.#part);
+  }
+
+  show(region, now) {
+    draw(this.#part("about"), about(region));
+    if (!this.section.open) return;
+    this.section.classList.toggle("elsewhere", !region.owned);
+    this.#decisions.refresh(now);
+    if (!region.owned) return;
+    draw(this.#part("figures"), figures(region));
+    this.#fleet.show(region, now);
+    draw(this.#part("plots"), plots(region, now));
+    draw(this.#part("prices"), prices(region, now));
+  }
 }
 
-function money(value, unit) {
-  return unit ? `${amount(value)} ${unit}` : amount(value);
-}
-
-function time(text) {
-  return text.slice(0, 19).replace("T", " ");
-}
-
-function rate(perSecond) {
-  const units = [["s", 1], ["min", 60], ["h", 3600]];
-  const [unit, size] = units.find(([, size]) => perSecond * size >= 1) ?? ["d", 86400];
-  return `${amount(perSecond * size)}/${unit}`;
-}
-
-function range(values, unit) {
-  const ends = new Set([Math.min(...values), Math.max(...values)].map(amount));
-  return `${[...ends].join(" to ")} ${unit}`;
-}
-
-function duration(seconds) {
-  const units = [["d", 86400], ["h", 3600], ["min", 60]];
-  const [unit, size] = units.find(([, size]) => seconds >= size) ?? ["s", 1];
-  return `${amount(seconds / size)} ${unit}`;
-}
-
-function element(tag, className, ...children) {
-  const made = document.createElement(tag);
-  if (className) made.className = className;
-  made.append(...children);
-  return made;
-}
-
-function bar(share, className = "") {
-  const fill = element("span", className);
-  fill.style.width = `${100 * (share || 0)}%`;
-  return element("div", "bar", fill);
-}
-
-/** A client's own text, with control and direction characters made visible. */
-function visible(text) {
-  const escape = (character) => `\\u{${character.codePointAt(0).toString(16)}}`;
-  return text.replace(/[\p{Cc}\p{Bidi_Control}]/gu, escape);
-}
-
-function clientCell(text) {
-  return Object.assign(element("td", "client", visible(text)), { title: visible(text) });
-}
-
-/** Redraws a part, unless its data are the same or the reader is selecting text in it. */
-function redraw(part, data, draw) {
-  const source = JSON.stringify(data);
-  const selection = getSelection();
-  const selected = !selection.isCollapsed && part.contains(selection.anchorNode);
-  if (drawnFrom.get(part) === source || selected) return;
-  drawnFrom.set(part, source);
-  part.replaceChildren(...draw(data));
-}
-
-function figure(name, value, ...notes) {
-  const details = notes.map((note) => element("dd", "quiet", note));
-  return element("div", "", element("dt", "", name), element("dd", "value", value), ...details);
+function about(region) {
+  const { window } = region;
+  return [
+    `${region.policy} policy`,
+    `${region.deadlines} deadlines`,
+    `for the most ${region.objective === "qoe" ? "QoE" : "revenue"}`,
+    window && `${duration(window.elapsed_s)} into a window of ${duration(window.length_s)}`,
+    !region.owned && "standing by",
+  ].filter(Boolean).join(" · ");
 }
 
 function figures(region) {
-  const { revenue, expected_revenue: expected } = region;
-  const larger = Math.max(revenue, expected);
-  const { granted = 0, ...declines } = region.decisions;
-  const reasons = Object.entries(declines).sort((a, b) => b[1] - a[1]);
-  const declined = reasons.reduce((sum, [, count]) => sum + count, 0);
-  const vmis = (region.nodes ?? []).reduce((sum, node) => sum + Object.keys(node.vmis).length, 0);
-  const share = expected > 0 ? `${percent.format(revenue / expected)} of expected` : "";
+  const figure = (name, value, ...notes) =>
+    element("div", "", element("dt", "", name), element("dd", "value", value), element("dd", "quiet", notes.filter(Boolean).join(", ")));
+  const { nodes, revenue, expected_revenue: expected } = region;
+  const up = nodes.filter((node) => node.state !== "down").length;
+  const vmis = sum(nodes.map((node) => node.free + node.leased + node.offline));
+  const { granted = 0 } = region.decisions;
+  const asked = sum(Object.values(region.decisions));
+  const leases = Object.entries(region.lease_states).filter(([, count]) => count);
+  const others = Object.entries(region.revenue_in_other_currencies);
   return [
-    figure("Revenue", money(revenue, region.currency), bar(revenue / larger), share),
-    figure("Expected", money(expected, region.currency), bar(expected / larger, "model"),
-      "since this process began"),
-    region.owned
-      ? figure("Leased", `${whole.format(region.leases)} of ${whole.format(vmis)}`,
-          bar(region.leases / vmis), `${whole.format(region.vmis_in_service)} in service`,
-          `${whole.format(region.waiting)} commands waiting`)
-      : "",
-    figure("Granted", whole.format(granted), bar(granted / (granted + declined)),
-      `${whole.format(region.deadline_misses)} past their deadline`),
-    figure("Declined", whole.format(declined),
-      ...reasons.map(([reason, count]) => `${whole.format(count)} ${reason}`)),
+    figure("Nodes up", `${whole(up)} of ${whole(nodes.length)}`, `${whole(region.vmis_in_service)} of ${counted(vmis, "VMI")} in service`),
+    figure("Leases", whole(region.leases), ...leases.map(([state, count]) => `${whole(count)} ${state.replace("_", " ")}`)),
+    figure("Granted by this process", `${whole(granted)} of ${whole(asked)}`, asked && percent(granted / asked),
+      region.deadline_misses && `${whole(region.deadline_misses)} past their deadline`),
+    figure("Earned by this process", money(revenue, region.currency), `${money(expected, region.currency)} expected`,
+      ...others.map(([currency, earned]) => `${money(earned, currency)} under earlier billing`)),
   ];
 }
 
-function nodeRow(node) {
-  const tiles = Object.entries(node.vmis).map(([name, state]) =>
-    Object.assign(element("i", `vmi ${state}`), { title: `${name}: ${state}` }));
-  const state = node.state === "up" ? "" : element("span", `badge ${node.state}`, node.state);
-  const cordon = node.cordoned ? element("span", "badge draining", "cordoned") : "";
-  const delays = Object.values(node.measured_ms);
-  const facts = [`${node.leased} of ${tiles.length} leased`];
-  if (delays.length) facts.unshift(range(delays, "ms"));
-  return element("div", "node",
-    element("span", "name", node.name, " ", state, " ", cordon),
-    element("span", "number quiet", facts.join(" · ")),
-    element("span", "tiles", ...tiles));
-}
-
-function rowsOr(rows, note) {
-  if (rows.length) return rows;
-  return [element("tr", "", Object.assign(element("td", "quiet", note), { colSpan: 4 }))];
-}
-
-function priceRows([prices, unit]) {
-  const highest = Math.max(...prices.map((row) => row.price));
-  return rowsOr(prices.map((row) => element("tr", "",
-    element("td", "", `${row.node}/${row.vmi}`),
-    element("td", "number", `${amount(row.delay_ms)} ms`),
-    element("td", "number", row.max_deadline_ms === null ? "any" : `${amount(row.max_deadline_ms)} ms`),
-    element("td", "number", money(row.price, unit)),
-    element("td", "chart", bar(row.price / highest)))), "No VMI is on offer.");
-}
-
-function decisionRows(decisions) {
-  return rowsOr(decisions.map((decision) => {
-    const granted = decision.outcome === "granted";
-    return element("tr", "",
-      element("td", "quiet", time(decision.at)),
-      clientCell(decision.gateway),
-      clientCell(decision.request_id),
-      element("td", "number", `${amount(decision.deadline_ms)} ms`),
-      element("td", granted ? "granted" : "quiet", decision.outcome),
-      element("td", "", granted ? `${decision.node}/${decision.vmi}` : ""),
-      element("td", "number", granted ? money(decision.price, decision.price_unit) : ""));
-  }), "None since this process began.");
-}
-
-function demandParts([demand, plan]) {
-  if (!demand) return [];
-  const facts = [demand.learning
-    ? `Learnt from ${whole.format(demand.requests)} requests.`
-    : "As configured."];
-  if (demand.learning && demand.rate_per_s !== null) {
-    facts.push(`They come at ${rate(demand.rate_per_s)}, hold a VMI for`,
-      `${duration(demand.mean_hold_s)} on average, and have deadlines of`,
-      `${range(demand.deadlines_ms, "ms")}.`);
-  }
-  facts.push(`The plan last changed at ${time(plan.changed_at)} UTC.`);
-  return [element("h3", "", "Demand"), element("p", "", facts.join(" "))];
-}
-
-function aboutRegion(region) {
-  const facts = [`${region.policy} policy`, `${region.deadlines} deadlines`];
-  if (region.objective === "qoe") facts.push("maximises QoE");
-  if (region.window) {
-    const { elapsed_s: elapsed, length_s: length } = region.window;
-    facts.push(`${duration(elapsed)} into a window of ${duration(length)}`);
-  }
-  return facts.join(" · ");
-}
-
-function showRegion(name, region) {
-  if (!sections.has(name)) {
-    const section = document.querySelector("#region").content.firstElementChild.cloneNode(true);
-    section.querySelector("h2").textContent = name;
-    document.querySelector("#regions").append(section);
-    sections.set(name, section);
-  }
-  const part = (selector) => sections.get(name).querySelector(selector);
-  part(".standby").hidden = region.owned;
-  part(".columns").hidden = !region.owned;
-  redraw(part(".about"), [aboutRegion(region)], (text) => text);
-  redraw(part(".figures"), region, figures);
-  redraw(part(".warnings"), region.warnings ?? [], (all) => all.map((w) => element("li", "", visible(w))));
-  redraw(part(".nodes"), region.nodes ?? [], (nodes) => nodes.map(nodeRow));
-  redraw(part(".prices"), [region.prices ?? [], region.price_unit], priceRows);
-  redraw(part(".demand"), [region.demand, region.plan], demandParts);
-  redraw(part(".recent"), region.recent, decisionRows);
-}
-
-function showHealth(word, className, problems) {
+function showProblems(problems, now, { words, tone } = verdict(problems)) {
   const health = document.querySelector("#health");
-  health.className = `badge ${className}`;
-  redraw(health, [word], (text) => text);
-  redraw(document.querySelector("#problems"), problems, (all) => all.map((p) => element("li", "", p)));
+  health.className = `badge ${tone}`;
+  draw(health, words);
+  document.title = tone === "good" ? "fogbroker" : `${words} · fogbroker`;
+  const standby = latest && Object.values(latest.regions).some((region) => !region.owned);
+  const allWell = standby ? "Nothing is wrong on this replica. It does not own every region." : "Nothing is wrong.";
+  draw(document.querySelector("#problems"), problemList(problems, now, allWell));
 }
 
 function show(status) {
-  const problems = [...status.not_ready_because];
-  if (status.configuration.error) {
-    problems.push(`The configuration on disk is refused: ${status.configuration.error}`);
-  }
-  showHealth(status.ready ? "ready" : "not ready", status.ready ? "up" : "down", problems);
+  showProblems(problemsOf(status), status.at);
   const facts = [status.version, ...Object.values(status.servers), `${status.journal.kind} journal`];
-  redraw(document.querySelector("#about"), [facts.join(" · ")], (text) => text);
-  for (const [name, section] of sections) {
+  draw(document.querySelector("#about"), facts.join(" · "));
+  for (const [name, view] of views) {
     if (!Object.hasOwn(status.regions, name)) {
-      section.remove();
-      sections.delete(name);
+      view.section.remove();
+      views.delete(name);
     }
   }
-  for (const [name, region] of Object.entries(status.regions)) showRegion(name, region);
+  for (const [name, region] of Object.entries(status.regions)) {
+    if (!views.has(name)) {
+      views.set(name, new RegionView(name));
+      document.querySelector("#regions").append(views.get(name).section);
+    }
+    views.get(name).show(region, status.at);
+  }
+}
+
+function showUnreachable() {
+  const detail = latest && `The figures below are from ${latest.at.slice(11, 19)} UTC.`;
+  const problem = { severity: "fault", text: "The service does not answer", advice: detail };
+  showProblems([problem], null, { words: "unreachable", tone: "fault" });
+}
+
+function pollMs() {
+  const nodes = sum(Object.values(latest?.regions ?? {}).map((region) => region.nodes?.length ?? 0));
+  return Math.min(Math.max(POLL_MS, POLL_MS_A_NODE * nodes), SLOWEST_POLL_MS);
 }
 
 async function fetchStatus() {
   try {
-    const response = await fetch("status", { signal: AbortSignal.timeout(TIMEOUT_MS) });
+    const timeoutMs = Math.max(TIMEOUT_MS, POLLS_A_TIMEOUT * (latest ? pollMs() : SLOWEST_POLL_MS));
+    const response = await fetch("status", { signal: AbortSignal.timeout(timeoutMs) });
     return response.ok ? await response.json() : null;
   } catch {
     return null;
@@ -224,19 +130,13 @@ async function fetchStatus() {
 
 async function poll() {
   try {
-    // The service builds each answer on the loop that decides, so a hidden tab does not ask.
-    if (document.hidden && lastAnswer) return;
+    if (document.hidden && latest) return;
     const status = await fetchStatus();
-    document.body.classList.toggle("stale", !status);
-    if (status) {
-      lastAnswer = new Date();
-      show(status);
-    } else {
-      const age = lastAnswer ? ` These figures are from ${lastAnswer.toISOString().slice(11, 19)} UTC.` : "";
-      showHealth("unreachable", "down", [`The service does not answer.${age}`]);
-    }
+    document.querySelector("#regions").classList.toggle("stale", !status);
+    if (status) show((latest = status));
+    else showUnreachable();
   } finally {
-    setTimeout(poll, POLL_MS);
+    setTimeout(poll, pollMs());
   }
 }
 
