@@ -1,12 +1,14 @@
 """A request's story: what was asked, what stood in its way, and what came of it."""
 
+import asyncio
+import importlib
 from datetime import datetime
 
 from msgspec import Struct
 
 from broker.accounting.held_time import HeldTime
 from broker.accounting.ledger import charged_rows, deleted_leases_text
-from broker.allocator.records import Cancellation, Decline, Lease, Progress
+from broker.allocator.records import Cancellation, Decline, Lease, Progress, Setup
 from broker.journal.database import Database
 from broker.journal.history import recorded_regions, utc
 from broker.journal.journal import Journal
@@ -87,6 +89,9 @@ async def tell(
 ) -> Stories:
     """Only a search by id works out how the fleet stood, since that needs the plan built again."""
     regions = await recorded_regions(database, region)
+    if any_id is not None:
+        setups = [await Journal(database).latest_setup(name) for name in regions]
+        loading = asyncio.get_running_loop().run_in_executor(None, _load_the_mathematics, setups)
     found: list[Recorded] = []
     for name in regions:
         found += await latest_requests(
@@ -99,6 +104,7 @@ async def tell(
         stories.requests.append(story)
         if any_id is None or isinstance(record, Cancellation):
             continue
+        await loading
         if moment := await moment_before(database, record.region, record.serial):
             _add_fleet(story, record, moment)
         else:
@@ -111,6 +117,13 @@ async def tell(
         for name, progress in regions.items():
             stories.notes += await _deletions(database, name, progress)
     return stories
+
+
+def _load_the_mathematics(setups: list[Setup | None]) -> None:
+    """That takes longer than the search, and so is done beside it."""
+    importlib.import_module("broker.planning.plans")
+    if any(setup and setup.config.demand.distribution for setup in setups):
+        importlib.import_module("scipy.stats")
 
 
 async def _story(database: Database, record: Recorded, progress: Progress) -> Story:
@@ -148,7 +161,7 @@ async def _story(database: Database, record: Recorded, progress: Progress) -> St
 
 
 def _add_fleet(story: Story, record: Lease | Decline, moment: Moment) -> None:
-    # These bring in scipy, which a list of a gateway's requests need not wait for.
+    # These bring in numpy, which a list of a gateway's requests need not wait for.
     from broker.allocator.decline_reasons import explained, standings
     from broker.allocator.inventory import Inventory, Need
     from broker.planning.plans import build_plan
