@@ -31,7 +31,7 @@ RequestKey = tuple[Transport, str, str]
 """The transport, the gateway and the request id."""
 
 
-class Lease(Struct, frozen=True, gc=False):
+class Lease(Struct, frozen=True, gc=False, omit_defaults=True):
     region: str
     serial: int
     transport: Transport
@@ -109,7 +109,7 @@ class BilledSpan(Struct, frozen=True, gc=False):
     until_us: int
 
 
-class Decline(Struct, frozen=True, gc=False):
+class Decline(Struct, frozen=True, gc=False, omit_defaults=True):
     region: str
     serial: int
     transport: Transport

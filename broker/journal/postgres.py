@@ -53,8 +53,13 @@ _END_FROZEN = """
 
 
 def _insert(table: Table, condition: str = "true") -> str:
+    """A record's JSON may leave out its defaults, which spares the server the reading of them."""
+    values = (
+        f"COALESCE({name}, {table.defaults[name]})" if name in table.defaults else name
+        for name in table.record.__struct_fields__
+    )
     return (
-        f"INSERT INTO {table.name} ({table.columns}) SELECT {table.columns} "
+        f"INSERT INTO {table.name} ({table.columns}) SELECT {', '.join(values)} "
         f"FROM json_populate_recordset(NULL::{table.name}, ?::json) WHERE {condition} "
         f"{table.on_conflict}"
     )

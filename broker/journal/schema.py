@@ -1,8 +1,10 @@
 """The journal's tables. The statements are in the SQL that SQLite and PostgreSQL share."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from msgspec import Struct
+from msgspec.structs import fields
 
 from broker.allocator.records import (
     Announcement,
@@ -276,6 +278,20 @@ class Table:
     @property
     def columns(self) -> str:
         return ", ".join(self.record.__struct_fields__)
+
+    @cached_property
+    def defaults(self) -> dict[str, str]:
+        """As SQL, for the columns whose default is not NULL. It is their fields' default too."""
+        added = (each.get(self.name, {}) for each in _ADDED_COLUMNS.values())
+        kinds = {column: kind for columns in added for column, kind in columns.items()}
+        return {
+            name: kind.split(" DEFAULT ")[1] for name, kind in kinds.items() if "DEFAULT" in kind
+        }
+
+    @cached_property
+    def blanks(self) -> list[object]:
+        """For each column, the value that it gets if an insertion leaves it out."""
+        return [f.default if f.name in self.defaults else None for f in fields(self.record)]
 
     @property
     def on_conflict(self) -> str:

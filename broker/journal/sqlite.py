@@ -8,31 +8,29 @@ import sqlite3
 import time
 from collections.abc import AsyncIterator, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+from itertools import compress
 from pathlib import Path
 
+from msgspec import Struct
 from msgspec.structs import astuple
 
 from broker.errors import BadInputError, RunFailedError
 from broker.journal.database import Database, JournalUnavailableError, Row, Write
 from broker.journal.schema import (
     NODE_TABLES,
-    RECORD_TABLES,
+    Table,
     current_format,
     in_format,
     pending_migrations,
     require_readable,
 )
 
-_INSERTS = {
-    table: f"INSERT INTO {table.name} ({table.columns}) "
-    f"VALUES ({', '.join('?' * len(table.record.__struct_fields__))}) {table.on_conflict}"
-    for table in RECORD_TABLES
-}
 _ADVANCE = "UPDATE fog_regions SET progress = ?3, positions = ?4 WHERE region = ?1 AND epoch = ?2"
 _EMPTY_OUTBOX = "DELETE FROM fog_outbox WHERE region = ? AND transport = ? AND number <= ?"
 _FORGET = [f"DELETE FROM {table.name} WHERE region = ? AND node = ?" for table in NODE_TABLES]
-_HINT = "NOT MATERIALIZED" if sqlite3.sqlite_version_info >= (3, 35) else ""
-"""Earlier versions lack the words, and copy no subquery that they can merge into its query."""
+_STATEMENTS_KEPT = 512
+"""Each set of blank columns has its own, and to prepare one again costs more than a batch saves."""
 _WAL_BYTES = 64 * 1024 * 1024
 """A log that has grown beside a long reader, such as a backup, is cut back to this."""
 _QUICK_COMMIT_S = 0.005
@@ -44,6 +42,26 @@ sqlite3.register_adapter(type(None), {None: None}.get)
 sqlite3.register_adapter(bool, int)
 # SQLite keeps 0 and 1, which would reach a message as numbers, and be refused by its reader.
 sqlite3.register_converter("BOOLEAN", lambda stored: stored != b"0")
+
+
+def _insert(connection: sqlite3.Connection, table: Table, records: Collection[Struct]) -> None:
+    """Most of a lease's columns are blank throughout a batch, and each costs time to bind."""
+    if count := len(records):
+        columns = list(zip(*map(astuple, records), strict=True))
+        used = [
+            each.count(blank) < count for each, blank in zip(columns, table.blanks, strict=True)
+        ]
+        rows = zip(*compress(columns, used), strict=True)
+        connection.executemany(_insertion(table, tuple(used)), rows)
+
+
+@lru_cache(maxsize=_STATEMENTS_KEPT)
+def _insertion(table: Table, used: tuple[bool, ...]) -> str:
+    names = list(compress(table.record.__struct_fields__, used))
+    return (
+        f"INSERT INTO {table.name} ({', '.join(names)}) "
+        f"VALUES ({', '.join('?' * len(names))}) {table.on_conflict}"
+    )
 
 
 class SqliteDatabase(Database):
@@ -87,7 +105,9 @@ class SqliteDatabase(Database):
     async def fetch(self, statement: str, *parameters: object) -> list[Row]:
         # Long scans come a page at a time, and other regions are served between pages.
         await asyncio.sleep(0)
-        statement = in_format(statement, self.format, "main.", _HINT)
+        # Earlier versions lack the words, and copy no subquery that they can merge into its query.
+        hint = "NOT MATERIALIZED" if sqlite3.sqlite_version_info >= (3, 35) else ""
+        statement = in_format(statement, self.format, "main.", hint)
         async with self._turn:
             try:
                 return self._connection.execute(statement, parameters).fetchall()
@@ -111,7 +131,7 @@ class SqliteDatabase(Database):
                         for statement in _FORGET:
                             connection.execute(statement, (region, node))
                     for table, records in write.records.items():
-                        connection.executemany(_INSERTS[table], map(astuple, records))
+                        _insert(connection, table, records)
         return accepted
 
     async def share_out(self, wanted: Collection[str]) -> set[str]:
@@ -182,6 +202,7 @@ class SqliteDatabase(Database):
             detect_types=sqlite3.PARSE_DECLTYPES,
             isolation_level=None,
             check_same_thread=False,
+            cached_statements=_STATEMENTS_KEPT,
             timeout=10 if mode == "ro" else 0.1,
         )
         self._opened.callback(connection.close)

@@ -4,6 +4,7 @@ import asyncio
 from dataclasses import replace
 
 import pytest
+from msgspec import structs
 
 from broker.accounting.audit import audit
 from broker.accounting.ledger import Selection, ledger_rows
@@ -225,3 +226,15 @@ async def test_a_flag_is_read_back_as_a_boolean(state):
         snapshot = (await RecordedHarness.claim(database)).claimed.snapshot
     flags = [snapshot.leases[0].degraded, *(node.cordoned for node in snapshot.nodes)]
     assert [repr(flag) for flag in flags] == ["False"] * 3
+
+
+async def test_a_column_that_is_left_out_of_a_write_goes_back_to_its_default(database):
+    recorded = await RecordedHarness.claim(database)
+    recorded.allocate()
+    write = recorded.next_write()
+    [plain] = write.records[schema.LEASES]
+    troubled = structs.replace(plain, degraded=True, at_risk="fault", earlier_us=5)
+    for lease in (troubled, plain):
+        await database.write([replace(write, records={schema.LEASES: [lease]})])
+        rows = await database.fetch(f"SELECT {schema.LEASES.columns} FROM fog_leases")
+        assert rows == [structs.astuple(lease)]

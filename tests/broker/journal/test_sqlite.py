@@ -134,3 +134,13 @@ async def test_a_journal_of_each_released_format_opens_whole(path, number):
         assert isinstance(recorded.allocate(request_id="released", max_price=1e6), Released)
         assert isinstance(recorded.allocate(request_id="never asked"), Cancelled)
         await recorded.commit()
+
+
+async def test_an_earlier_format_is_read_in_words_that_sqlite_3_34_has(path, monkeypatch):
+    monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 34, 1))
+    shutil.copy(RELEASED_FORMATS / "format-1.db", path)
+    async with database_at(str(path), writable=False) as database:
+        database._connection.set_trace_callback((statements := []).append)
+        assert (await audit(database))["plant"].granted == len(await ledger(database)) == 3
+    assert any(each.startswith("WITH") for each in statements)
+    assert not any("MATERIALIZED" in each for each in statements)
