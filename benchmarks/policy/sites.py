@@ -4,10 +4,13 @@ from collections.abc import Mapping
 from itertools import groupby
 
 import numpy as np
+from msgspec.structs import astuple
 
 from benchmarks.policy.exact_chain import Audience, Chain
 from broker.config.model import DemandConfig, RegionConfig, SampledRequest, Vmi, fastest_first
 from broker.config.services import with_worths
+from loadgen.traffic.places import Places, delays_ms_for
+from loadgen.traffic.traffic import Traffic
 from policy.market import Objective
 
 HOLD_S = 60.0
@@ -64,6 +67,28 @@ def city(
     return _region(round_trips_ms, fleet, _requests(rng, [*spots], deadlines_ms, load), objective)
 
 
+def one_box(objective: Objective) -> RegionConfig:
+    """Ten VMIs at a load of 12, half from a service with 100 times the delays and the hold."""
+    requests = tuple(
+        SampledRequest("hall", service, deadline_ms * times, None, 2 / (0.6 * times), 0.6 * times)
+        for service, times in (("control", 1), ("vision", 100))
+        for deadline_ms in (10.0, 20.0, 40.0)
+    )
+    box = 10, {"control": 4.0, "vision": 499.0}
+    return _region({"box": {"hall": 1.0}}, {"box": box}, requests, objective)
+
+
+def traffic_of(region: RegionConfig, count: int) -> Traffic:
+    """Poisson arrivals of the region's kinds of request, with exponential holds."""
+    rng, kinds = np.random.default_rng(count), region.demand.requests
+    rates_per_s = np.array([kind.rate_per_s for kind in kinds])
+    drawn = rng.choice(len(kinds), count, p=rates_per_s / rates_per_s.sum())
+    zones, services, deadlines_ms, _, _, holds_s = np.array([*map(astuple, kinds)], object)[drawn].T
+    times_s = np.cumsum(rng.exponential(1 / rates_per_s.sum(), count))
+    numbers = deadlines_ms.astype(float), rng.exponential(holds_s.astype(float))
+    return Traffic(times_s, *numbers, Places(zones, services))
+
+
 def chain_of(region: RegionConfig) -> Chain:
     """For a site whose boxes each have VMIs of one speed."""
     boxes: dict[str, list[int]] = {}
@@ -72,7 +97,7 @@ def chain_of(region: RegionConfig) -> Chain:
     audiences = []
     for (zone, service), alike in groupby(region.demand.requests, lambda r: (r.zone, r.service)):
         kinds = sorted(alike, key=lambda kind: -kind.deadline_ms)
-        delays_ms = np.array([delay_ms(region, box[0], zone, service) for box in boxes.values()])
+        delays_ms = delays_ms_for(region, zone, service)[[box[0] for box in boxes.values()]]
         deadlines_ms = np.array([kind.deadline_ms for kind in kinds])
         loads = np.array([kind.rate_per_s * kind.mean_hold_s for kind in kinds])
         qualities = region.worth_scale(service) / delays_ms
@@ -80,12 +105,6 @@ def chain_of(region: RegionConfig) -> Chain:
             Audience(zone, service, delays_ms, qualities, deadlines_ms, 1 / deadlines_ms, loads)
         )
     return Chain(list(boxes.values()), audiences, region.objective)
-
-
-def delay_ms(region: RegionConfig, index: int, zone: str | None, service: str | None) -> float:
-    vmi = region.vmis[index]
-    added_ms = (vmi.services_ms or {}).get(service or "", np.inf)
-    return region.zones[vmi.node][zone or ""] + added_ms
 
 
 def _spread(rng: np.random.Generator, least: float, most: float, count: int) -> list[float]:

@@ -19,7 +19,7 @@ _MOST_PAIRS = 200_000
 
 def fluid_worth(layout: Layout) -> float:
     """The most QoE in an hour, in money, with each lease counted once."""
-    from scipy.optimize import minimize
+    from scipy.optimize import Bounds, minimize
     from scipy.special import logsumexp
 
     sample, most = Sample(layout, at_fastest=True), max(_MOST_PAIRS // len(layout.pools), 64)
@@ -46,9 +46,8 @@ def fluid_worth(layout: Layout) -> float:
     rents = np.zeros(len(layout.pools))
     for share in _SOFTNESS:
         softness = share * worths.max(axis=1, keepdims=True)
-        limits, options = [(0, None)] * len(rents), {"maxiter": 60}
         rents = minimize(
-            rounded_dual, rents, (softness,), jac=True, bounds=limits, options=options
+            rounded_dual, rents, (softness,), jac=True, bounds=Bounds(0), options={"maxiter": 60}
         ).x
     total = float(layout.sizes @ rents) * unit
     for some in np.array_split(np.arange(len(kinds.loads)), len(kinds.loads) // most + 1):

@@ -119,7 +119,11 @@ class Sample:
         market = self._layout.site.market
         delays_ms = self._rtt_ms[kinds.zones]
         delays_ms += self._added_ms.astype(np.float32)[kinds.services]
-        worths: Singles = 1 / delays_ms if market.eta == 1 else delays_ms ** (-1 / market.eta)
+        worths: Singles = (
+            delays_ms ** np.float32(-1 / market.eta)
+            if market.eta != 1
+            else np.reciprocal(delays_ms)
+        )
         worths *= (self.urgencies(kinds) / units[kinds.services]).astype(np.float32)[:, None]
         if market.deadlines == "hard":
             worths *= delays_ms <= (kinds.deadlines_ms * _FITS).astype(np.float32)[:, None]

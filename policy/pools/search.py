@@ -135,7 +135,7 @@ class PriceSearch:
         """Start with each request shared among the pools that fit, asking its whole worth."""
         kinds = self._sample.draw(self._rng, self._drawn)
         worths = self._sample.worths(kinds, self._asks.units)
-        loads = worths * self._layout.sizes
+        loads = worths.astype(np.float64) * self._layout.sizes
         loads *= (kinds.loads / np.maximum(loads.sum(axis=1), np.finfo(float).tiny))[:, None]
         self._asks.blend_in(1.0, kinds, worths, loads, np.zeros_like(worths))
 

@@ -11,7 +11,9 @@ from policy.selling import NO_SERVICE, Offer
 from policy.units import ROUNDING, Floats
 
 _GENEROUS = 1 + ROUNDING
-"""A delay on its deadline fits, a price on its worth sells, and a tie goes to the faster VMI."""
+"""A price on its worth sells, and a tie goes to the faster VMI."""
+_FITS = 1 + 1e-11
+"""A sum of delays on its deadline fits, even if that was read from the sum in twelve figures."""
 
 
 class _Shelf:
@@ -105,7 +107,7 @@ class PoolStock:
             raise ValueError(f'prefer must be "speed" or "price", not {prefer!r}')
         if (shelf := self._shelves.get(service or NO_SERVICE)) is None:
             return "no_match"
-        market, limit_ms = self._market, deadline_ms * _GENEROUS
+        market, limit_ms = self._market, deadline_ms * _FITS
         rtt_ms = self._rtt_ms[self._layout.zones.get(zone, ELSEWHERE)]
         head_ms, prices = self._heads(shelf, avoid)
         delays_ms = rtt_ms + head_ms
