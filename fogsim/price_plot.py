@@ -1,5 +1,6 @@
-"""The picture of `fogbroker table`: the prices now, and how the cutoffs move."""
+"""The picture of `fogbroker table`: the prices now, and how they move."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -7,14 +8,51 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from broker.config.units import SECONDS
-from broker.reports.plot_style import RANK_COLOURS, panels, save_figure, series
+from broker.planning.price_list import PriceList
+from broker.reports.plot_style import COLOURS, RANK_COLOURS, panels, save_figure, series
+from fogwire.protocol.price_text import format_price
+from policy import Plan
 from policy.price_plan import PricePlan
 
 _POINTS = 120
+_MOST_PANELS = 12
 _RANKS = (1, 2, 5, 10, 20, 50, 100, 1_000, 10_000)
 
 
-def draw_menu(plan: PricePlan, elapsed_s: float, path: Path, *, title: str) -> None:
+def draw_prices(plan: PricePlan, listed: PriceList, path: Path) -> None:
+    if isinstance(plan, Plan):
+        _draw_cutoffs(plan, listed.at_s, path, title=listed.region)
+    else:
+        _draw_pools(listed, path)
+
+
+def _draw_pools(listed: PriceList, path: Path) -> None:
+    services = list(dict.fromkeys(pool.service for pool in listed.pools))
+    drawn, columns = services[:_MOST_PANELS], min(len(services), 3)
+    with panels(math.ceil(len(drawn) / columns), columns) as (figure, axes):
+        left_out = f" ({len(drawn)} of {len(services)} services)" * (drawn != services)
+        figure.suptitle(f"{listed.region}: prices as each pool fills{left_out}")
+        for service, panel in zip(drawn, axes, strict=False):
+            pools = [pool for pool in listed.pools if pool.service == service]
+            for at, pool in enumerate(pools):
+                label = f"{pool.node}/{pool.vmis[0]}{', …' * (len(pool.vmis) > 1)}"
+                panel.plot(pool.prices, label=label, **series(at, markers=True))
+            if len(pools) <= len(COLOURS):
+                panel.legend()
+            panel.locator_params(axis="x", integer=True)
+            panel.set(title=service, xlabel="VMIs of the pool that are leased", ylabel="price")
+            _from_zero(panel)
+        for panel in axes[len(drawn) :]:
+            panel.remove()
+        save_figure(figure, path)
+
+
+def _from_zero(panel: Axes) -> None:
+    panel.set_ylim(0, 1.08 * panel.dataLim.y1 or 1.0)
+    panel.yaxis.set_major_formatter(lambda value, _: format_price(value))
+
+
+def _draw_cutoffs(plan: Plan, elapsed_s: float, path: Path, *, title: str) -> None:
     market = plan.market
     with panels(columns=2) as (figure, [prices, cutoffs]):
         figure.suptitle(f"{title}: {market.policy} policy, {market.deadlines} deadlines")
@@ -28,11 +66,11 @@ def draw_menu(plan: PricePlan, elapsed_s: float, path: Path, *, title: str) -> N
         unit = "1/ms" if market.eta == 1 else f"ms^(−1/{market.eta:g})"
         cutoffs.set_ylabel(f"cutoff: least urgency ({unit})")
         for panel in (prices, cutoffs):
-            panel.set_ylim(0, 1.08 * panel.dataLim.y1)
+            _from_zero(panel)
         save_figure(figure, path)
 
 
-def _through_the_window(panel: Axes, plan: PricePlan, elapsed_s: float) -> None:
+def _through_the_window(panel: Axes, plan: Plan, elapsed_s: float) -> None:
     window_s, vmis = plan.market.window_s or 0.0, len(plan.market.delays_ms)
     unit = next((unit for unit in "dhm" if window_s >= 2 * SECONDS[unit]), "s")
     # The cutoffs fall fastest at the end, so the points crowd there.
@@ -51,7 +89,7 @@ def _through_the_window(panel: Axes, plan: PricePlan, elapsed_s: float) -> None:
     panel.set(title="Cutoffs through the window", xlabel=f"time into the window ({unit})")
 
 
-def _as_the_fleet_fills(panel: Axes, plan: PricePlan, elapsed_s: float) -> None:
+def _as_the_fleet_fills(panel: Axes, plan: Plan, elapsed_s: float) -> None:
     vmis = len(plan.market.delays_ms)
     leased = range(0, vmis, max(vmis // _POINTS, 1))
     stock, fastest, slowest = plan.stock(), [], []

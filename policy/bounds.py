@@ -6,6 +6,7 @@ from policy.market import Market
 from policy.units import Floats
 
 _SAMPLED_PAIRS = 400_000
+"""Of a VMI and its request. So many leave the mean within a fraction of a percent."""
 
 
 def missed_shares(market: Market) -> Floats:

@@ -17,6 +17,7 @@ from policy.tuning.forecast import HOUR_S, Forecast, Forecaster
 from policy.tuning.search import UNCAPPED, best_shape, miniature, quick_shape
 
 _LARGEST_FORECAST_IN_HASTE = 1_000
+"""A larger fleet's revenue is that of a miniature of this size, scaled up."""
 _NEAR_IN_WORTH, _NEAR_IN_SIZE = 0.1, 0.02
 """Markets this near in worth, and in their VMIs and loads, can use one tuning."""
 
@@ -76,7 +77,8 @@ class Plan:
         if not isclose(_worth(self._found_for), worth := _worth(market), rel_tol=_NEAR_IN_WORTH):
             return None
         plan = Plan.__new__(Plan)
-        forecast = self._forecast.times(worth and worth / _worth(own))
+        flat_tariff = market.floor == market.ceiling
+        forecast = self._forecast.times(1.0 if flat_tariff else worth and worth / _worth(own))
         plan._adopt(Tables(market), self._shape, forecast, tuned=self.tuned)
         plan._found_for = self._found_for
         return plan

@@ -19,8 +19,10 @@ from policy.plan import Plan
 from policy.units import Floats, Indices
 
 GREEDY_CHANCE = 0.5
+"""The paper's ε."""
 DECLINED = -1
 _BOOKED_TOGETHER = 5000
+"""A solver's time grows faster than its problem, so a long run is cut where no lease spans."""
 
 
 @dataclass(frozen=True)

@@ -20,28 +20,35 @@ def check(
         regions = {region: pick_region(regions, region)}
 
     from broker.config.units import format_duration
-    from broker.planning.revenue_forecast import describe_region, outlook_of
+    from broker.planning.revenue_forecast import describe_region, forecast_of
+    from fogcli.printing.price_tables import bounds_text
     from fogwire.protocol.price_text import format_amount, format_money, price_unit
 
-    outlooks = {name: outlook_of(each) for name, each in regions.items()}
+    forecasts = {name: forecast_of(each) for name, each in regions.items()}
     if json:
-        print_json({"regions": outlooks})
+        print_json({"regions": forecasts})
         return
     print(f"{config} is valid.")
-    for name, outlook in outlooks.items():
-        window = f"a window of {format_duration(outlook.period_s)}"
-        period = window if outlook.policy == "window" else "an hour"
+    for name, forecast in forecasts.items():
+        window = f"a window of {format_duration(forecast.period_s)}"
+        period = window if forecast.policy == "window" else "an hour"
         print(f"\n{name}: {describe_region(regions[name])}")
-        if outlook.vmis:
-            print(f"  delays: {outlook.fastest_ms:g} to {outlook.slowest_ms:g} ms")
-        if outlook.currency:
-            once = " for a lease" * (outlook.price_period_s is None)
-            print(f"  prices: {price_unit(outlook.currency, outlook.price_period_s)}{once}")
-        period += ", if the guess is right" * outlook.learning
-        if outlook.expected_qoe is not None:
-            print(f"  expected QoE: {format_amount(outlook.expected_qoe)} in {period}")
-        if outlook.expected_revenue is not None:
-            revenue = format_money(outlook.expected_revenue, outlook.currency)
+        if forecast.vmis:
+            print(f"  delays: {forecast.fastest_ms:g} to {forecast.slowest_ms:g} ms")
+        for what, names in (("zones", forecast.zones), ("services", forecast.services)):
+            if names:
+                print(f"  {what}: {', '.join(names)}")
+        if forecast.currency:
+            once = " for a lease" * (forecast.price_period_s is None)
+            within = bounds_text(forecast.floor, forecast.ceiling)
+            print(
+                f"  prices: {price_unit(forecast.currency, forecast.price_period_s)}{once}{within}"
+            )
+        period += ", if the guess is right" * forecast.learning
+        if forecast.expected_qoe is not None:
+            print(f"  expected QoE: {format_amount(forecast.expected_qoe)} in {period}")
+        if forecast.expected_revenue is not None:
+            revenue = format_money(forecast.expected_revenue, forecast.currency)
             print(f"  expected revenue: {revenue} in {period}")
-        for line in outlook.notes:
+        for line in forecast.notes:
             print(f"  note: {line}")

@@ -10,6 +10,14 @@ app = typer.Typer()
 
 Example = StrEnum("Example", ["factory", "paper"])
 
+_OBJECTIVES = """
+Choose its objective, near the top of the file:
+  objective = "revenue"  as written, if you sell to others. To keep prices up, it declines
+                         patient requests even while VMIs stand idle.
+  objective = "qoe"      if the devices are your own. It declines a request only to keep
+                         room for a more urgent one.
+"""
+
 
 @app.command()
 def init(
@@ -29,4 +37,6 @@ def init(
 
     for path in write_example(example, file, replace=force, learn=True):
         print(f"Wrote {path}")
+    if example == Example.factory:
+        print(_OBJECTIVES)
     print(f"Next: fogbroker check {shlex.quote(str(file))}")

@@ -17,11 +17,11 @@ from broker.config.units import MAX_DURATION_S
 from broker.errors import BadInputError
 from broker.planning.plans import build_plan
 from broker.planning.revenue_forecast import (
-    NO_VMIS,
     expected_revenue,
     mean_periods,
     money_of,
     period_of,
+    why_no_plan,
 )
 from fogsim.simulation.fixed_price import TUNING_REQUESTS
 from fogsim.simulation.placed_requests import PlacedRequests
@@ -130,8 +130,8 @@ def simulate_trace(
 def _check_fleet(region: RegionConfig) -> None:
     if not region.vmis:
         raise BadInputError(
-            f"region {region.name} cannot be simulated: {NO_VMIS}; list the ones to expect under "
-            f"[regions.{region.name}.nodes.NODE], or in a `fleet` file"
+            f"region {region.name} cannot be simulated: {why_no_plan(region)}; list the ones to "
+            f"expect under [regions.{region.name}.nodes.NODE], or in a `fleet` file"
         )
 
 

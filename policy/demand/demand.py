@@ -13,6 +13,7 @@ from policy.errors import PolicyError
 from policy.units import Floats, urgency_of
 
 _CURVE_STEP = 0.02
+"""Between a curve's candidate prices, about as fine as a distribution's table."""
 
 
 class Demand:

@@ -14,8 +14,11 @@ from policy.units import ROUNDING, Floats
 RAREST = 1e-13
 """The table ends where fewer than this share of the requests are more urgent."""
 _LEAST_POSITIVE = 1e-9
+"""Conditioning on a smaller share would leave too few exact digits."""
 _STEP = 0.025
+"""Between the table's points. The tests hold prices to 0.1% of the closed forms with it."""
 _MAX_POINTS = 8_000
+"""Refining stops here, so that a distribution with many jumps cannot go on for ever."""
 
 
 def tabulate(name: str, keywords: Mapping[str, float]) -> tuple[Floats, Floats, float]:

@@ -10,8 +10,11 @@ from policy.demand.envelope import Gain
 from policy.units import Floats, Indices
 
 _EXACT_POOLS = 128
+"""Up to this size one VMI more or less changes a pool's costs by enough to solve each."""
 _MAX_ENTRIES = 6_000_000
+"""24 MB, for all the rates of a profile together."""
 _MAX_ITERATIONS = 200
+"""A guard against a cycle from rounding. From the last size's answer, a few steps settle."""
 
 
 class PoolTable:

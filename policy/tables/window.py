@@ -13,7 +13,9 @@ _INTERPOLATION_ERROR = 1e-4
 _SETTLED = 1e-4
 """Newton's method squares its error, so a change this small leaves next to none."""
 _MAX_ITERATIONS = 8
+"""Of Newton's method, which may go back and forth for ever across a corner in G."""
 _GAMMA = 0.4358665215084590
+"""With `_STAGES`, a diagonally implicit method of order 3 that damps a stiff system's errors."""
 _STAGES = (
     (),
     ((1 - _GAMMA) / 2,),

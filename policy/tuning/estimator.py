@@ -22,7 +22,10 @@ _REMEMBERED_FLEET = 12
 
 
 def effort_for(market: Market) -> float:
-    """The work that tells good menus from poor ones. A small fleet is given less time."""
+    """The menus to work out so as to tell good shapes from poor ones.
+
+    A small fleet has few states, and needs fewer.
+    """
     return min(150.0 + 10 * len(market.delays_ms), 800.0)
 
 
@@ -56,8 +59,17 @@ class Estimator:
     """
 
     def __init__(
-        self, market: Market, stock: Stock, timeline: Timeline, seed: int, measure: Objective
+        self,
+        market: Market,
+        stock: Stock,
+        timeline: Timeline,
+        seed: int,
+        measure: Objective,
+        *,
+        within_bounds: bool = False,
     ) -> None:
+        """A forecast counts prices `within_bounds`. A search does not, so they change no choice."""
+        self._within_bounds = within_bounds
         self._market = market
         self._measure = measure
         self._stock = stock
@@ -199,6 +211,11 @@ class Estimator:
                 chances, 1e-300
             )
             prices = self._market.qualities[heads] * urgencies
+        elif self._within_bounds:
+            market = self._market
+            prices = prices.clip(
+                market.floor / market.price_scale, market.ceiling / market.price_scale
+            )
         ahead = prices / (1 + chances * (period.rate_per_s * min(self._hold_s, period.left_s)))
         return _Sales(
             tiers.tolist(),

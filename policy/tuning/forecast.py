@@ -1,5 +1,6 @@
 """The revenue or QoE that a menu is expected to have given by any time."""
 
+import math
 from bisect import bisect_right
 from itertools import accumulate
 from typing import NamedTuple
@@ -17,9 +18,10 @@ from policy.tuning.timelines import Timeline, steady_timeline, window_timeline
 HOUR_S = 3600.0
 _SEED = 2
 """Not the search's seed, so that the winner's luck there does not flatter its estimate."""
-_MOST_LOADS = 4
-_MOST_LOADS_IN_BRIEF = 2
+_MOST_LOADS, _MOST_LOADS_IN_BRIEF = 4, 2
+"""Of a profile, to simulate. Revenue is so smooth a share of its bound that a few tell the rest."""
 _BRIEF_ROUND = 25.0
+"""A sixth of the smallest fleet's effort, which keeps a quick plan to some milliseconds."""
 
 
 class Forecast(NamedTuple):
@@ -54,7 +56,11 @@ class Forecaster:
         self._shape = shape
         self._measure = measure
         self._brief = brief
-        self._in_tables = shape in (None, UNCAPPED) and measure == tables.market.objective
+        market = tables.market
+        self._bounded = measure == "revenue" and (market.floor, market.ceiling) != (0, math.inf)
+        self._in_tables = (
+            shape in (None, UNCAPPED) and measure == market.objective and not self._bounded
+        )
         self.simulated = False
         """Whether any figure so far has needed a simulation."""
 
@@ -116,7 +122,9 @@ class Forecaster:
     def _simulate(self, timeline: Timeline, rounds: float) -> Estimator:
         self.simulated = True
         stock = self._tables.stock(self._shape, rough=True)
-        estimator = Estimator(self._market, stock, timeline, _SEED, self._measure)
+        estimator = Estimator(
+            self._market, stock, timeline, _SEED, self._measure, within_bounds=self._bounded
+        )
         a_round = _BRIEF_ROUND if self._brief else effort_for(self._market)
         estimator.run_until(effort=rounds * a_round)
         return estimator

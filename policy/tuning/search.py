@@ -16,9 +16,13 @@ UNCAPPED = Shape("capped", pace=0.0)
 
 _SEED = 1
 _CLEAR_WIN = 1.02
+"""A short race is this noisy, so a smaller lead is no reason to change the menu."""
 _LIFTS = (1.0, 0.7, 0.35, 0.0)
+"""From never lifting a cutoff to always. Each is tried, since revenue has several peaks in it."""
 _PACES = (1.0, 1 / 4, 4.0, 1 / 16)
+"""Far apart, and then refined by halves and doubles. Ties go to the earlier."""
 _LARGEST_SIMULATED, _LARGEST_IN_HASTE = 800, 200
+"""A larger fleet is searched in miniature: the best shape follows the load for each VMI."""
 
 
 def best_shape(tables: Tables, families: tuple[str, ...] = FAMILIES) -> Shape:
@@ -44,6 +48,7 @@ def quick_shape(tables: Tables, like: Shape | None) -> Shape:
         return UNCAPPED
     if len(market.delays_ms) > _LARGEST_IN_HASTE:
         tables = Tables(miniature(market, _LARGEST_IN_HASTE))
+    # One of each family, at paces that full searches often end on.
     first, second = Shape("capped", 0.09, lift), Shape("fluid", 0.5, lift)
     if like is not None and like not in (first, UNCAPPED):
         first, second = like, first

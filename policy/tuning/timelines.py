@@ -12,6 +12,7 @@ from policy.market import Market
 SETTLING_HOLDS = 3.0
 """After this many mean holds, a fleet has all but forgotten how it started."""
 _MOST_HOLDS = 6.0
+"""Of a long window, to play. Twice the settling time shows how it goes on."""
 
 
 class Stretch(NamedTuple):

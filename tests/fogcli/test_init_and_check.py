@@ -57,3 +57,17 @@ def test_check_points_out_what_is_valid_but_unwise():
     out = fogbroker("check", "fog.toml").out
     assert "50% of requests need less than the fastest VMI's 2 ms" in out
     assert 'policy = "steady" plans for releases' in out
+
+
+def test_init_explains_the_choice_of_objective_that_its_file_holds():
+    out = fogbroker("init").out
+    assert all(f'objective = "{name}"' in out for name in ("revenue", "qoe"))
+    assert '\nobjective = "revenue"' in Path("fogbroker.toml").read_text()
+
+
+@pytest.mark.parametrize(("floor", "noted"), [("", True), (", floor = 0.1", False)])
+def test_check_points_out_a_billed_region_that_learns_and_has_no_floor(floor, noted):
+    Path("fog.toml").write_text(
+        f'[regions.a]\nopen_fleet = true\nbilling = {{ currency = "EUR", per = "1h"{floor} }}\n'
+    )
+    assert ("has no floor" in fogbroker("check", "fog.toml").out) is noted
