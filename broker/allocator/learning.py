@@ -29,12 +29,16 @@ def hear(state: State, gateway: str, request: Allocate, outcome: Lease | str) ->
             return
         longer_ms = caps.longer_deadline_ms(service, most_paid) if most_paid else 0.0
         if most_paid and longer_ms > asked.deadline_ms:
+            if outcome == "deadline_infeasible":
+                # With a longer deadline it would pass for a request that can be served.
+                return
             asked.deadline_ms, asked.capped = longer_ms, (request.deadline_ms, most_paid)
     if lease:
         asked.offered = asked.paid = lease.price
     elif outcome == "below_threshold":
         asked.priced_out = True
-    if request.avoid or request.prefer != "speed" or outcome == "over_max_price":
+    refused = outcome == "over_max_price" or (asked.capped and not lease)
+    if refused or request.avoid or request.prefer != "speed":
         asked.offered = _plain_price(state, asked, service)
         asked.paid = min(asked.paid, asked.offered or 0.0)
     learner.hear(service, asked)
