@@ -1,6 +1,6 @@
 """What the allocator tells the learner, and when the learner's memory is recorded."""
 
-from functools import partial
+from msgspec import Struct
 
 from broker.allocator.records import Estimate, Lease
 from broker.allocator.state import State
@@ -23,23 +23,19 @@ def hear(state: State, gateway: str, request: Allocate, outcome: Lease | str) ->
     if request.again or (_is_reserved(state, lease) if lease else outcome in _BUYS_AT_NO_PRICE):
         return
     asked = HeardRequest(gateway, request.deadline_ms, state.now, None, 0.0, request.zone)
+    if isinstance(outcome, str):
+        asked.declined = outcome
+    else:
+        asked.offered = asked.paid = outcome.price
     if request.max_price is not None or state.config.billing:
         caps = learner.price_caps(state.config)
         if (most_paid := caps.most_paid(request.max_price)) == 0:
             return
-        longer_ms = caps.longer_deadline_ms(service, most_paid) if most_paid else 0.0
-        if most_paid and longer_ms > asked.deadline_ms:
-            if outcome == "deadline_infeasible":
-                # With a longer deadline it would pass for a request that can be served.
-                return
-            asked.deadline_ms, asked.capped = longer_ms, (request.deadline_ms, most_paid)
-    if lease:
-        asked.offered = asked.paid = lease.price
-    elif outcome == "below_threshold":
-        asked.priced_out = True
+        if most_paid and outcome != "deadline_infeasible":
+            caps.bound(asked, service, most_paid)
     refused = outcome == "over_max_price" or (asked.capped and not lease)
     if refused or request.avoid or request.prefer != "speed":
-        asked.offered = _plain_price(state, asked, service)
+        asked.offered = _Now(state).plain_price(service, asked)
         asked.paid = min(asked.paid, asked.offered or 0.0)
     learner.hear(service, asked)
 
@@ -65,7 +61,7 @@ def lease_ended(state: State, ended: Lease) -> None:
 
 def review(state: State, *, last: bool) -> None:
     learner = state.plan_inputs.learner
-    changed = learner.review(state.now, partial(_live, state))
+    changed = learner.review(state.now, _Now(state))
     state.plan_inputs.changes += changed
     kept_at, kept_serial = state.estimate_kept
     due = state.serial > kept_serial and (last or state.now > kept_at + _KEEP_ESTIMATE_EVERY_S)
@@ -74,22 +70,26 @@ def review(state: State, *, last: bool) -> None:
         state.events.append(Estimate(state.region, learner.memory()))
 
 
-def _plain_price(state: State, asked: HeardRequest, service: str | None) -> float | None:
-    """What the plan expects of the request: the price if it had set no terms of its own."""
-    inventory = state.inventory
-    if inventory.stock is None:
-        return None
-    elapsed_s = inventory.elapsed_s(state.wall)
-    offer = inventory.stock.offer(asked.deadline_ms, elapsed_s, zone=asked.zone, service=service)
-    return None if isinstance(offer, str) else offer.price
+class _Now(Struct):
+    """The learner's `RegionNow`."""
 
+    state: State
 
-def _live(state: State, service: str | None) -> list[HeardLease]:
-    return [
-        _held(state, lease)
-        for lease in state.inventory.leases.values()
-        if _named(lease.service) == service and not _is_reserved(state, lease)
-    ]
+    def live_leases(self, service: str | None) -> list[HeardLease]:
+        state = self.state
+        return [
+            _held(state, lease)
+            for lease in state.inventory.leases.values()
+            if _named(lease.service) == service and not _is_reserved(state, lease)
+        ]
+
+    def plain_price(self, service: str | None, request: HeardRequest) -> float | None:
+        inventory = self.state.inventory
+        if inventory.stock is None:
+            return None
+        elapsed_s, zone = inventory.elapsed_s(self.state.wall), request.zone
+        offer = inventory.stock.offer(request.deadline_ms, elapsed_s, zone=zone, service=service)
+        return None if isinstance(offer, str) else offer.price
 
 
 def _held(state: State, lease: Lease) -> HeardLease:

@@ -1,4 +1,8 @@
-"""What the learner is told of a request, and of a lease."""
+"""What the learner is told of a request and of a lease, and what it may ask in turn."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Protocol, TypeVar
 
 from msgspec import Struct
 
@@ -16,8 +20,8 @@ class HeardRequest(Struct, gc=False):
     zone: str | None = None
     capped: tuple[float, float] | None = None
     """If `deadline_ms` is not the stated one: that deadline, and the most that it will pay."""
-    priced_out: bool = False
-    """A VMI was free for it, and cost more than it is worth."""
+    declined: str | None = None
+    """The reason."""
 
 
 class HeardLease(Struct, gc=False):
@@ -30,3 +34,20 @@ class HeardLease(Struct, gc=False):
     """The time that it pays for. None if it has never been ready, and so pays nothing."""
     goes_on: bool = False
     """Its holder has moved to another VMI, so its end is not the end of a need."""
+
+
+class RegionNow(Protocol):
+    def live_leases(self, service: str | None) -> list[HeardLease]: ...
+
+    def plain_price(self, service: str | None, request: HeardRequest) -> float | None:
+        """What the plan expects of such a request: its price, had it set no terms of its own."""
+
+
+_Item = TypeVar("_Item", HeardRequest, HeardLease)
+
+
+def by_gateway(items: Sequence[_Item]) -> dict[str, list[_Item]]:
+    groups: defaultdict[str, list[_Item]] = defaultdict(list)
+    for item in items:
+        groups[item.gateway].append(item)
+    return groups

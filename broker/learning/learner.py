@@ -11,7 +11,7 @@ held. Every request states its deadline, granted or not, so nothing has to be ex
    often as another. It looks at its list a block at a time: 8 requests at first, and 256 later.
 3. Demand counts only for what it would pay. A request's `max_price` bounds its urgency
    (price_caps.py), and a gateway's requests are thinned to the share that it pays for
-   (payments.py). This is the only defence against floods and false reports.
+   (payments.py, price_setters.py). This is the only defence against floods and false reports.
 4. What is left goes into the rate (load.py) and the sample (sample.py). A block that cannot have
    come from the sample's demand begins a new regime, and the older requests are dropped.
 5. The estimate follows these measures in steps, since each step costs a plan: when the sample has
@@ -22,8 +22,6 @@ Until a service has an estimate it is planned for from a prior (prior.py). A reg
 its demand listens in the same way, and only says when that is wrong (demand_mismatch.py).
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import msgspec
@@ -31,7 +29,7 @@ from msgspec.structs import asdict
 
 from broker.config.model import DemandConfig, RegionConfig
 from broker.learning.demand_mismatch import misfit_of
-from broker.learning.heard import HeardLease, HeardRequest
+from broker.learning.heard import HeardLease, HeardRequest, RegionNow
 from broker.learning.memory import (
     Memory,
     ServiceMemory,
@@ -60,7 +58,7 @@ class Learner:
         stored = Memory() if memory is None else msgspec.json.decode(memory, type=Memory)
         self._config = config
         self._services = {
-            name: ServiceLearner(known) for name, known in stored.by_service().items()
+            name: ServiceLearner(name, known) for name, known in stored.by_service().items()
         }
         self._zones: set[str] | None = None
         self._most_kinds = 0
@@ -95,14 +93,14 @@ class Learner:
         if service in self._services:
             self._services[service].ended.append(lease)
 
-    def review(self, time_s: float, live: Callable[[str | None], list[HeardLease]]) -> bool:
+    def review(self, time_s: float, now: RegionNow) -> bool:
         """Look at what was heard, if it is time to. True if `demand` now needs a new plan."""
         changed = looked = False
         for name, service in self._services.items():
             changed |= service.known.silent and service.is_back()
             if service.is_due(self._config, time_s):
                 ordered_ms, looked = service.ordered_ms, True
-                changed |= service.review(self._config, time_s, partial(live, name))
+                changed |= service.review(self._config, time_s, now)
                 if name is None and service.ordered_ms is not ordered_ms:
                     self._check_fit(service.ordered_ms)
         if looked and len(self._services) > 1:
@@ -167,7 +165,7 @@ class Learner:
         if len(self._services) > 2 * MAX_SERVICES:
             named = filter(None, self._services)
             del self._services[min(named, key=lambda each: self._services[each].last_heard_s or 0)]
-        service = self._services[name] = ServiceLearner(ServiceMemory())
+        service = self._services[name] = ServiceLearner(name, ServiceMemory())
         service.follow_fleet(self._zones or (), self._most_kinds, changed=False)
         return service
 

@@ -16,17 +16,17 @@ requests of one gateway may outnumber those of the gateways that pay.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from operator import mul
-from typing import TypeVar
 
 from msgspec import Struct
 
 from broker.config.model import Billing
-from broker.learning.heard import HeardLease, HeardRequest
+from broker.learning.heard import HeardLease, HeardRequest, by_gateway
 
+DOUBTED = 0.5
+"""Chance takes a little from an honest gateway's share, but seldom this much."""
 _MOST_GATEWAYS = 512
 """Past this many, the quieter half are forgotten. They are too quiet to move an estimate."""
 _RECENT_REQUESTS = 2048
@@ -49,7 +49,6 @@ _SHUT_OUT = 0.1
 be the real demand. With fewer, one stray request could unseat every payer of a quiet site."""
 _LEAST_PRICE = 1e-30
 """Added to every price, so that leases that are free still have a weight."""
-_Item = TypeVar("_Item", HeardRequest, HeardLease)
 
 
 class GatewayRecord(Struct, gc=False):
@@ -96,7 +95,7 @@ class Payments(Struct):
             record.priced_out *= kept
             record.spent *= kept
         self.span_s = self.span_s * kept + span_s
-        for gateway, requests in _by_gateway(block).items():
+        for gateway, requests in by_gateway(block).items():
             record = self._record_of(gateway)
             record.asked += len(requests)
             if offered := [each.offered for each in requests if each.offered is not None]:
@@ -106,15 +105,25 @@ class Payments(Struct):
                 record.offered = record.offered * kept + sum(offered) + count * _LEAST_PRICE
                 record.taken = record.taken * kept + paid
                 record.spent += paid
-            elif not record.offers:
-                record.priced_out += sum([each.priced_out for each in requests])
+            if len(offered) < len(requests):
+                reasons = [each.declined for each in requests]
+                record.priced_out += reasons.count("below_threshold")
+                # No plan will ever make these an offer, so they cannot wait to be judged by one.
+                going_price = record.offered / record.offers if record.offers else 0.0
+                self.add_refusals(gateway, reasons.count("deadline_infeasible"), going_price)
+
+    def add_refusals(self, gateway: str, count: float, price: float) -> None:
+        record, kept = self._record_of(gateway), math.exp(-count / _OWN_MEMORY)
+        record.offers = record.offers * kept + count
+        record.offered = record.offered * kept + count * (price + _LEAST_PRICE)
+        record.taken *= kept
 
     def add_leases(self, ended: Sequence[HeardLease], live: Sequence[HeardLease]) -> None:
         live_price_s: dict[str, float] = {}
         for lease in live:
             more = (lease.price + _LEAST_PRICE) * (lease.paid_s or 0.0)
             live_price_s[lease.gateway] = live_price_s.get(lease.gateway, 0.0) + more
-        for gateway, leases in _by_gateway(ended).items():
+        for gateway, leases in by_gateway(ended).items():
             record, kept = self._record_of(gateway), math.exp(-len(leases) / _OWN_MEMORY)
             count, prices, price_s = 0, 0.0, 0.0
             for lease in leases:
@@ -152,11 +161,9 @@ class Payments(Struct):
         return dict(sorted(self.gateways.items(), key=lambda item: -item[1].asked)[:count])
 
     def most_discounted(self) -> tuple[str, float] | None:
-        """The gateway of whose requests the most are left out, with the share that counts.
-
-        Chance takes a little from honest ones, so only one that counts for under half is named.
-        """
-        doubted = [item for item in self.gateways.items() if item[1].share < 0.5 < item[1].asked]
+        """The gateway of whose requests the most are left out, with the share that counts."""
+        doubted = [item for item in self.gateways.items() if item[1].share < DOUBTED]
+        doubted = [item for item in doubted if item[1].asked >= 1]
         if not doubted:
             return None
         gateway, record = max(doubted, key=lambda item: item[1].asked * (1 - item[1].share))
@@ -218,10 +225,3 @@ def _median(weighted: Iterable[tuple[float, float]]) -> float:
         pair[0] for pair, total in zip(ordered, totals, strict=True) if 2 * total >= totals[-1]
     )
     return next(halves, 0.0)
-
-
-def _by_gateway(items: Sequence[_Item]) -> dict[str, list[_Item]]:
-    groups: defaultdict[str, list[_Item]] = defaultdict(list)
-    for item in items:
-        groups[item.gateway].append(item)
-    return groups

@@ -9,6 +9,7 @@ import math
 
 from broker.config.model import RegionConfig
 from broker.config.vmis import MAX_DELAY_MS
+from broker.learning.heard import HeardRequest
 from fogwire.messages import DEFAULT_SERVICE
 
 _STEP = math.log(1.02)
@@ -31,14 +32,15 @@ class PriceCaps:
             return self.for_everyone
         return max_price if max_price >= self.floor else 0.0
 
-    def longer_deadline_ms(self, service: str | None, most_paid: float) -> float:
-        """No request for the service that pays at most this counts as more urgent."""
+    def bound(self, request: HeardRequest, service: str | None, most_paid: float) -> None:
         region, fastest_ms = self.region, self._fastest_ms.get(service)
         if fastest_ms is None:
-            return 0.0
+            return
         cheapness = math.log(region.worth_scale(service)) - math.log(most_paid)
         steps = (region.eta * cheapness - math.log(fastest_ms)) / _STEP
-        return math.exp(_STEP * math.ceil(min(max(steps, -_MOST_STEPS), _MOST_STEPS)))
+        longer_ms = math.exp(_STEP * math.ceil(min(max(steps, -_MOST_STEPS), _MOST_STEPS)))
+        if longer_ms > request.deadline_ms:
+            request.deadline_ms, request.capped = longer_ms, (request.deadline_ms, most_paid)
 
 
 def fastest_by_service(region: RegionConfig) -> dict[str | None, float]:

@@ -1,16 +1,19 @@
 """The estimate of one service's demand, and when that is worth a new plan."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from bisect import bisect_left
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from msgspec.structs import replace
 
 from broker.config.model import DemandConfig, RegionConfig
 from broker.learning.deadlines import describe
-from broker.learning.heard import HeardLease, HeardRequest
+from broker.learning.heard import HeardLease, HeardRequest, RegionNow
 from broker.learning.load import Hold, Rate
 from broker.learning.memory import ServiceMemory
+from broker.learning.payments import DOUBTED
+from broker.learning.price_setters import PriceSetters, least_deadline_ms
 from broker.learning.sample import Sample
 from broker.learning.zones import as_listed, kinds_of
 
@@ -34,7 +37,7 @@ _GOLDEN = 0.618034
 
 
 class ServiceLearner:
-    def __init__(self, known: ServiceMemory) -> None:
+    def __init__(self, name: str | None, known: ServiceMemory) -> None:
         terms = known.sample_terms or [(None, None)] * len(known.sample_ms)
         stored = [
             HeardRequest("", deadline_ms, zone=zone, capped=capped)
@@ -48,6 +51,8 @@ class ServiceLearner:
         self.ordered_ms: list[float] = []
         """The sample's deadlines when it was last looked at whole."""
         self.last_heard_s: float | None = None
+        self._name = name
+        self._setters = PriceSetters()
         self._most_kinds = 0
         self._counted_until_s: float | None = None
         self._leases_due = 0
@@ -77,8 +82,9 @@ class ServiceLearner:
         if not most_kinds:
             known.kinds = ()
         elif len(sample) and (changed or not 0 < len(known.kinds) <= most_kinds):
-            sample.ordered()
-            known.kinds, known.mix = kinds_of(sample.requests, zones, most_kinds), sample.mix
+            least_ms = least_deadline_ms(sample.ordered())
+            known.kinds = kinds_of(sample.requests, zones, most_kinds, least_ms)
+            known.mix = sample.mix
 
     def is_due(self, region: RegionConfig, time_s: float) -> bool:
         waiting, size, known = len(self.waiting), len(self.sample), self.known
@@ -93,20 +99,23 @@ class ServiceLearner:
         few = waiting < _BLOCK / 4 and waited_s * known.rate.per_s < 4 * _BLOCK
         return not few and waited_s >= max(3 * known.hold.mean_s, _BLOCK_S)
 
-    def review(
-        self, region: RegionConfig, time_s: float, live: Callable[[], list[HeardLease]]
-    ) -> bool:
+    def review(self, region: RegionConfig, time_s: float, now: RegionNow) -> bool:
         """Look at what was heard. True if there is a new estimate."""
         known, waiting, self.waiting = self.known, self.waiting, []
         if not waiting:
-            self._count_leases(region, live())
+            self._count_leases(region, now.live_leases(self._name))
             return False
         block = self._count_requests(waiting)
+        absent = set()
+        for request, count in self._setters.missing(block):
+            absent.add(request.gateway)
+            if (price := now.plain_price(self._name, request)) is not None:
+                known.payments.add_refusals(request.gateway, count, price)
         if known.requests >= self._leases_due:
-            self._count_leases(region, live())
+            self._count_leases(region, now.live_leases(self._name))
         else:
             known.payments.judge(region.billing, known.hold.mean_s)
-        self._take_back()
+        self._take_back(absent)
         self._take_in(block, len(waiting) / len(block))
         estimate = self._with_load(known.estimate, time_s) if known.estimate else None
         if self.sample.is_due:
@@ -164,11 +173,13 @@ class ServiceLearner:
         )
         known.leases_ended += len(whole)
 
-    def _take_back(self) -> None:
+    def _take_back(self, absent: Collection[str]) -> None:
         """Thin what a gateway asked before it was found not to pay for it."""
         known, sample, shares = self.known, self.sample, {}
         for gateway, record in known.payments.gateways.items():
-            if 2 * record.share < record.sampled_share:
+            if gateway in absent and record.share < DOUBTED:
+                shares[gateway] = 0.0
+            elif 2 * record.share < record.sampled_share:
                 shares[gateway] = record.share / record.sampled_share
             if gateway in shares or record.share > record.sampled_share:
                 record.sampled_share = record.share
@@ -230,9 +241,13 @@ class ServiceLearner:
         ):
             return estimate
         known.marks, known.mix = sample.marks, sample.mix
+        self._setters = PriceSetters(sample.requests, self.ordered_ms)
+        least_ms = least_deadline_ms(self.ordered_ms)
         if self._most_kinds:
-            known.kinds = kinds_of(sample.requests, sample.zones, self._most_kinds)
-        return replace(describe(self.ordered_ms), learn=True, **self._load())
+            known.kinds = kinds_of(sample.requests, sample.zones, self._most_kinds, least_ms)
+        too_urgent = bisect_left(self.ordered_ms, least_ms)
+        planned_ms = [least_ms] * too_urgent + self.ordered_ms[too_urgent:]
+        return replace(describe(planned_ms), learn=True, **self._load())
 
 
 def _thinned(

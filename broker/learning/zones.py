@@ -49,7 +49,7 @@ def mix_of(requests: Sequence[HeardRequest], listed: Collection[str]) -> ZoneMix
 
 
 def kinds_of(
-    requests: Sequence[HeardRequest], listed: Collection[str], most: int
+    requests: Sequence[HeardRequest], listed: Collection[str], most: int, least_ms: float
 ) -> tuple[KindShare, ...]:
     """Requests that are alike are one kind. Where that leaves too many, some stand for the rest.
 
@@ -57,7 +57,7 @@ def kinds_of(
     """
     rows: list[tuple[str | None, float, float | None]] = []
     for each in requests:
-        deadline_ms, max_price = each.capped or (each.deadline_ms, None)
+        deadline_ms, max_price = each.capped or (max(each.deadline_ms, least_ms), None)
         rows.append((as_listed(each.zone, listed) if listed else None, deadline_ms, max_price))
     rows.sort(key=lambda row: (row[0] or "", row[1], row[2] or 0.0))
     if len(set(rows)) > most:

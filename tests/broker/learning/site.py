@@ -50,9 +50,12 @@ class Site:
         )
         if price:
             heappush(self.leases, (self.now + hold_s, self.now, gateway, service or ""))
-        self.changes += self.learner.review(self.now, self.live)
+        self.changes += self.learner.review(self.now, self)
 
-    def live(self, service):
+    def plain_price(self, service, request):
+        return 1.0
+
+    def live_leases(self, service):
         return [
             HeardLease(holder, 1.0, self.now - began_s, self.now - began_s)
             for _, began_s, holder, its_service in self.leases

@@ -1,6 +1,7 @@
 """The learner alone, on seeded requests."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -131,7 +132,7 @@ def test_while_old_leases_hold_most_of_the_time_a_longer_hold_is_planned_for():
         if second >= 10:
             learner.lease_ended(None, HeardLease("g", 1.0, 1.0, 1.0))
         live = [HeardLease("g", 1.0, second - n, second - n) for n in range(min(second, 10))]
-        learner.review(second, lambda _, live=live: live)
+        learner.review(second, SimpleNamespace(live_leases=lambda _, live=live: live))
     assert learner.demand(LEARNS).mean_hold_s > 3 * (10 * 95 + 86) / 86
 
 
@@ -193,7 +194,7 @@ def test_requests_at_one_instant_with_extreme_deadlines_give_a_plan():
     learner = Learner(LEARNS)
     for number in range(600):
         learner.hear(None, HeardRequest("g", (5e-324, 1e308, 1.0 + number)[number % 3], 7.0))
-        if learner.review(7.0, lambda _: []):
+        if learner.review(7.0, Site()):
             Plan.quick(market_of(replace(LEARNS, demand=learner.demand(LEARNS))))
     assert json.loads(json.dumps(learner.report(), allow_nan=False))["requests"] == 600
 

@@ -38,6 +38,25 @@ def test_a_gateway_that_pays_little_costs_the_others_little(billing, trick):
     assert sum(tricked.paid.values()) > 0.85 * calm(billing).paid[True]
 
 
+@pytest.mark.parametrize(
+    ("deadlines", "trick"),
+    [
+        ("hard", Trick(walks_above=0, requests=1)),
+        ("hard", Trick(walks_above=0.01, bursts=12)),
+        ("soft", Trick(walks_above=0.01, requests=0.001, deadline_ms=0.01)),
+    ],
+)
+def test_a_gateway_that_leaves_once_it_has_raised_the_prices_is_found_out(deadlines, trick):
+    region = replace(region_of(BY_THE_HOUR), deadlines=deadlines)
+    assert play(region, [trick]).grants[True] > 0.85 * play(region).grants[True]
+
+
+def test_a_deadline_that_nothing_meets_does_not_pass_for_a_longer_one_under_a_ceiling():
+    plant = Plant(region_of(Billing("EUR", ceiling=0.001)))
+    steady(plant, 20, Trick(deadline_ms=0.01))
+    assert plant.inputs.learner.report()["deadlines_ms"] == [0.01]
+
+
 def test_a_gateway_that_had_the_region_to_itself_does_not_keep_the_others_out():
     trick = Trick(hold_s=0.002, from_share=-1)
     tricked = play(region_of(BY_THE_HOUR), [trick], requests=REQUESTS)
