@@ -36,12 +36,12 @@ async def read_counters(url: str, region: str) -> Counters:
             families = list(text_string_to_metric_families(await response.text()))
     except (aiohttp.ClientError, TimeoutError, ValueError) as error:
         raise RunFailedError(f"cannot read {url}: {str(error) or 'it did not answer'}") from None
-    values = {
-        (sample.name, sample.labels.get("outcome")): sample.value
-        for family in families
-        for sample in family.samples
-        if sample.labels.get("region", region) == region and math.isfinite(sample.value)
-    }
+    # Only the revenue's rise is used, and only if the whole run was in one currency.
+    values: dict[tuple[str, str | None], float] = {}
+    for sample in (sample for family in families for sample in family.samples):
+        if sample.labels.get("region", region) == region and math.isfinite(sample.value):
+            key = sample.name, sample.labels.get("outcome")
+            values[key] = values.get(key, 0.0) + sample.value
     is_standby = values.get(("fogbroker_region_owned", None)) == 0
     if is_standby or ("fogbroker_revenue_total", None) not in values:
         raise RunFailedError(f"the service at {url} is not the owner of region {region}")
