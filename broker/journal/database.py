@@ -8,7 +8,8 @@ from typing import Any, ClassVar, Self
 from msgspec import Struct
 
 from broker.errors import RunFailedError
-from broker.journal.schema import RegionRow, Table, current_format
+from broker.journal.migrations import current_format
+from broker.journal.schema import RegionRow, Table
 from fogwire.protocol.topics import Transport
 
 PAGE_ROWS = 2_000

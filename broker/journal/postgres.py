@@ -17,6 +17,8 @@ import msgspec
 
 from broker.errors import BadInputError, RunFailedError
 from broker.journal.database import TAKEOVER_AFTER_S, Database, JournalUnavailableError, Row, Write
+from broker.journal.earlier_formats import in_format
+from broker.journal.migrations import pending_migrations, require_readable
 from broker.journal.postgres_session import (
     ADVISORY_LOCKS,
     LONG_PATIENCE_S,
@@ -26,14 +28,7 @@ from broker.journal.postgres_session import (
     read_url,
 )
 from broker.journal.postgres_upgrade import format_of, upgrade
-from broker.journal.schema import (
-    NODE_TABLES,
-    RECORD_TABLES,
-    Table,
-    in_format,
-    pending_migrations,
-    require_readable,
-)
+from broker.journal.schema import NODE_TABLES, RECORD_TABLES, Table
 from broker.journal.sharing import fair_owners
 
 _SETUP_LOCK = 0x666F675F736574

@@ -4,13 +4,13 @@ import secrets
 from collections.abc import Callable
 
 from broker.journal.database import JournalUnavailableError
+from broker.journal.migrations import current_format, pending_migrations
 from broker.journal.postgres_session import (
     ADVISORY_LOCKS,
     LONG_PATIENCE_S,
     PATIENCE_S,
     PostgresSession,
 )
-from broker.journal.schema import current_format, pending_migrations
 
 _EARLIER_VERSIONS = f"""
     SELECT pid FROM pg_stat_activity

@@ -17,14 +17,9 @@ from msgspec.structs import astuple
 
 from broker.errors import BadInputError, RunFailedError
 from broker.journal.database import Database, JournalUnavailableError, Row, Write
-from broker.journal.schema import (
-    NODE_TABLES,
-    Table,
-    current_format,
-    in_format,
-    pending_migrations,
-    require_readable,
-)
+from broker.journal.earlier_formats import in_format
+from broker.journal.migrations import current_format, pending_migrations, require_readable
+from broker.journal.schema import NODE_TABLES, Table
 
 _ADVANCE = "UPDATE fog_regions SET progress = ?3, positions = ?4 WHERE region = ?1 AND epoch = ?2"
 _EMPTY_OUTBOX = "DELETE FROM fog_outbox WHERE region = ? AND transport = ? AND number <= ?"

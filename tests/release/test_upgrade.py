@@ -6,7 +6,7 @@ import uuid
 
 import pytest
 
-from broker.journal.schema import current_format
+from broker.journal.migrations import current_format
 from tests.broker.service.raw_client import fogbroker
 from tests.release import journals
 from tests.release.versions import version_at

@@ -10,7 +10,7 @@ from broker.accounting.audit import audit
 from broker.accounting.ledger import Selection, ledger_rows
 from broker.accounting.trace import trace_rows
 from broker.errors import BadInputError
-from broker.journal import schema
+from broker.journal import migrations, schema
 from broker.journal.batch import unpack
 from broker.journal.choose_database import database_at
 from broker.journal.database import NotOwnerError
@@ -211,7 +211,7 @@ async def test_a_migration_runs_once_and_keeps_the_records(state, monkeypatch):
         trade(recorded)
         await recorded.commit()
     step = ("ALTER TABLE fog_leases ADD COLUMN note TEXT",)
-    monkeypatch.setattr(schema, "MIGRATIONS", (*schema.MIGRATIONS, step))
+    monkeypatch.setattr(migrations, "MIGRATIONS", (*migrations.MIGRATIONS, step))
     for _ in range(2):
         async with database_at(state, writable=True) as upgraded:
             assert await upgraded.fetch("SELECT note FROM fog_leases") == [(None,)] * 3

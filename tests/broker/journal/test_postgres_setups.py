@@ -9,7 +9,7 @@ import pytest
 from broker.errors import BadInputError, RunFailedError
 from broker.journal.choose_database import database_at
 from broker.journal.database import JournalUnavailableError
-from broker.journal.schema import current_format
+from broker.journal.migrations import current_format
 from tests.broker.journal.harness import RecordedHarness
 from tests.release import journals
 from tests.release.versions import PINNED

@@ -12,7 +12,7 @@ from broker.errors import BadInputError, RunFailedError
 from broker.journal import sqlite
 from broker.journal.choose_database import database_at
 from broker.journal.copying import back_up, migrate
-from broker.journal.schema import current_format
+from broker.journal.migrations import current_format
 from fogwire.messages import Cancelled, Released
 from tests.broker.allocator.harness import START
 from tests.broker.journal.harness import RecordedHarness, trade
