@@ -40,6 +40,7 @@ class Asks:
         least, most = sample.worth_ranges(_RARE)
         self.units: Floats = most * _JUST_UNDER
         """By service, the top rung. Single precision holds amounts in these units at any scale."""
+        self.top_worth = float(most[np.unique(sample.kinds.services)].max())
         self._log_steps: Floats = np.log(_UNDER_WORTH * most / least) / (rungs - 2)
         self._ladders = self.units[:, None] * np.exp(self._log_steps[:, None] * range(1 - rungs, 1))
         self._ladders[:, 0] = 0.0

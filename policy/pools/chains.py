@@ -8,6 +8,9 @@ import numpy as np
 from policy.pools.layout import Layout
 from policy.units import Floats, Indices
 
+_DISCOUNT = 1e-6
+"""For each mean hold. Without it, a pool that all but never leaves some state has equations that
+round to singular, and the solver then gives up on every pool."""
 _NO_SALES = 1e-12
 """Stands for a load of 0, whose logarithm is needed."""
 
@@ -27,9 +30,9 @@ class Chains:
         from scipy.linalg.lapack import dgtsv
 
         below, above = -np.append(0.0, sales[:-1]), -self._busy
-        diagonal, gained = sales + self._busy + 1, np.diff(income, prepend=0.0)
+        diagonal, gained = sales + self._busy + 1 + _DISCOUNT, np.diff(income, prepend=0.0)
         below[self._empty] = above[self._empty] = gained[self._empty] = 0.0
-        costs: Floats = np.maximum(dgtsv(below[1:], diagonal, above[:-1], gained)[3], 0.0)
+        costs: Floats = dgtsv(below[1:], diagonal, above[:-1], gained)[3]
         return costs
 
     def time_shares(self, sales: Floats) -> Floats:
@@ -39,6 +42,10 @@ class Chains:
         shares = np.exp(logs - np.maximum.reduceat(logs, self._empty)[self._pool])
         normal: Floats = shares / np.add.reduceat(shares, self._empty)[self._pool]
         return normal
+
+    def mean_busy(self, time_shares: Floats) -> float:
+        """The VMIs that are leased, which is also the load that the pools take."""
+        return float(time_shares @ self._busy)
 
     def states_at(self, time_shares: Floats, quantiles: int, shifts: Floats) -> Indices:
         """By pool, its states at evenly spaced quantiles, each pool's shifted by its share of one.

@@ -13,12 +13,14 @@ it is the ask that gains the pool most, after that cost and the margin that anot
 
 Pools that are nearly alike can each rise only a little above the others in a round, so their
 common level would take hundreds of rounds to find. The early rounds therefore blur each request's
-worths, which sets the pools apart, and the blur fades as the prices settle.
+worths, which sets the pools apart, and the blur fades as the prices settle. A round's requests also
+count for more while more of them buy than the pools expect, and for less while fewer do.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from policy.pools.asks import Asks
 from policy.pools.chains import Chains
@@ -40,14 +42,19 @@ class Effort(NamedTuple):
 
 
 QUICK = Effort(10, 0.3, 3, 256, 40_000, 250_000)
-THOROUGH = Effort(40, 0.05, 30, 1024, 1_000_000, 4_000_000)
+THOROUGH = Effort(40, 0.05, 30, 1024, 600_000, 4_000_000)
 """Sized by time: at 2,000 VMIs, about a tenth of a second and about two seconds."""
 
 _FIRST_BLUR = 2.0
 """The width of the noise, as a share of the worth: at first it hides the order of the pools."""
 _FADING_WEIGHT = 0.7
 """Of a round's asks against the earlier ones, while the blur fades. At 1 the prices swing."""
-_FEWEST_DRAWN = 32
+_MOST_PUSH = 4.0
+"""A round's requests count at most this many times more or less, or it would overshoot."""
+_CLEARLY = 1.07
+"""A ratio that is past the noise in a quick search's estimate of revenue."""
+_FEWEST_DRAWN = 128
+"""However many pools there are. With fewer, most of a large fleet would never be asked for."""
 _QUANTILES = 64
 """Of a pool's states, to draw from. They shift in each round, so rarer states are drawn too."""
 _FIRST_STEPS = 4
@@ -92,6 +99,7 @@ class PriceSearch:
         effort = self._effort
         self._share_out()
         self._solve(_FIRST_STEPS, weight=1.0)
+        first = self.prices.copy(), self._time_shares.copy()
         for blur in np.geomspace(_FIRST_BLUR, effort.last_blur, effort.fading_rounds):
             self._gather_asks(_FADING_WEIGHT, blur)
             self._solve(1, _FADING_WEIGHT)
@@ -100,6 +108,8 @@ class PriceSearch:
             weight = 2 / (done + 4)
             self._gather_asks(weight, effort.last_blur / 2)
             self._solve(1, weight)
+        if self._layout.site.market.objective == "revenue":
+            self._go_back_if_better(*first)
         self._admit_the_unforeseen()
 
     def earnings(self) -> Earnings:
@@ -124,6 +134,16 @@ class PriceSearch:
         paid = (prices[chosen] * units).clip(market.floor, market.ceiling)
         granted = (kept[chosen] > -np.inf) & (paid <= kinds.max_prices)
         return np.array([kinds.loads, kinds.holds_s, paid, worths[chosen] * units])[:, granted]
+
+    def _go_back_if_better(self, prices: Floats, time_shares: Floats) -> None:
+        """Among like pools with room to spare, none gains by raising its price alone, so the rounds
+        can settle too low. The first prices are then better, if the pools can hold their buyers."""
+        found, revenue = (self.prices, self._time_shares), self.earnings().revenue
+        self.prices, self._time_shares = prices, time_shares
+        first = self.earnings()
+        holds_them = first.busy < _CLEARLY * self._chains.mean_busy(time_shares)
+        if not (holds_them and first.revenue > _CLEARLY * revenue):
+            self.prices, self._time_shares = found
 
     def _admit_the_unforeseen(self) -> None:
         """The sample may lack a zone or a service. An idle nearest pool still sells to it."""
@@ -171,7 +191,17 @@ class PriceSearch:
         elsewhere[first], lost[first] = next_keeps, next_margins
         # The blur only decides between pools: no request asks more than its true worth.
         asks = np.where(elsewhere > 0, np.minimum(blurred - elsewhere, worths), worths)
-        self._asks.blend_in(weight, kinds, asks, kinds.loads[:, None], lost)
+        buys = (keeps > 0) & (prices[first] * units <= kinds.max_prices)
+        loads = kinds.loads * self._push(kinds.loads, buys)
+        self._asks.blend_in(weight, kinds, asks, loads[:, None], lost)
+
+    def _push(self, loads: Floats, buys: NDArray[np.bool_]) -> float:
+        """Above 1 while more requests buy than the pools expect, which lifts every price."""
+        bought, expected = (
+            loads @ buys + loads[0],
+            self._chains.mean_busy(self._time_shares) + loads[0],
+        )
+        return float(np.clip((bought / expected) ** 2, 1 / _MOST_PUSH, _MOST_PUSH))
 
     def _solve(self, steps: int, weight: float) -> None:
         layout = self._layout
@@ -180,7 +210,8 @@ class PriceSearch:
             sales, income = trade.sales.sum(axis=0), trade.income.sum(axis=0)
             sales[layout.empty_states] = income[layout.empty_states] = 0.0
             if step < steps:
-                self._costs = self._chains.costs(sales, income)
+                # Under a poor policy a large pool's costs can be wild. None is truly over a worth.
+                self._costs = self._chains.costs(sales, income).clip(0, self._asks.top_worth)
         time_shares = self._chains.time_shares(sales)
         if layout.site.market.objective == "qoe":
             idle = layout.empty_states + layout.sizes
