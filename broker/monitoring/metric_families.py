@@ -1,6 +1,5 @@
 """Every metric's name, kind, labels and description, and their text as Prometheus reads it."""
 
-import copy
 from collections.abc import Iterable, Mapping
 from itertools import accumulate
 from typing import Any
@@ -14,11 +13,10 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
-from broker.monitoring.pacing import Steps
 from broker.pipeline.counters import BUCKETS_S, Histogram
 
-_SAMPLES_AT_ONCE = 50
-"""To write so many takes about a quarter of a millisecond."""
+_SAMPLES_AT_ONCE = 20
+"""Samples become text a few at a time, since all of a large fleet's would hold its region up."""
 
 _COUNTER, _GAUGE, _HISTOGRAM = CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
@@ -77,18 +75,10 @@ METRICS: dict[str, tuple[Any, str, str]] = {
 
 class Scrape:
     def __init__(self) -> None:
-        self._families = {
-            name: kind(f"fogbroker_{name}", description, labels=labels.split())
-            for name, (kind, labels, description) in METRICS.items()
-        }
+        self._families = {name: _Family(name) for name in METRICS}
 
     def add(self, name: str, value: float | Histogram, *labels: str) -> None:
-        if isinstance(value, Histogram):
-            edges = [*map(str, BUCKETS_S), "+Inf"]
-            buckets = list(zip(edges, accumulate(value.counts), strict=True))
-            self._families[name].add_metric(labels, buckets, value.sum_s)
-        else:
-            self._families[name].add_metric(labels, float(value))
+        self._families[name].add(value, labels)
 
     def add_each(
         self, name: str, counts: Mapping[str, int], values: Iterable[str], *labels: str
@@ -97,21 +87,36 @@ class Scrape:
         for value in values:
             self.add(name, counts.get(value, 0), *labels, value)
 
-    def text(self) -> Steps[bytes]:
-        parts = []
-        for family in (*self._families.values(), *ProcessCollector(registry=None).collect()):
-            for start in range(0, len(family.samples) or 1, _SAMPLES_AT_ONCE):
-                text = generate_latest(_Part(family, start))
-                # Only a family's first part keeps the two lines of its heading.
-                parts.append(text.split(b"\n", 2)[2] if start else text)
-                yield
-        return b"".join(parts)
+    def text(self) -> bytes:
+        parts = [family.text() for family in self._families.values()]
+        return b"".join(parts) + generate_latest(ProcessCollector(registry=None))
 
 
-class _Part(Collector):
-    def __init__(self, family: Metric, start: int) -> None:
-        self._family = copy.copy(family)
-        self._family.samples = family.samples[start : start + _SAMPLES_AT_ONCE]
+class _Family(Collector):
+    def __init__(self, name: str) -> None:
+        kind, labels, description = METRICS[name]
+        self._metric = kind(f"fogbroker_{name}", description, labels=labels.split())
+        self._parts: list[bytes] = []
+
+    def add(self, value: float | Histogram, labels: tuple[str, ...]) -> None:
+        if isinstance(value, Histogram):
+            edges = [*map(str, BUCKETS_S), "+Inf"]
+            buckets = list(zip(edges, accumulate(value.counts), strict=True))
+            self._metric.add_metric(labels, buckets, value.sum_s)
+        else:
+            self._metric.add_metric(labels, float(value))
+        if len(self._metric.samples) >= _SAMPLES_AT_ONCE:
+            self._write()
+
+    def text(self) -> bytes:
+        self._write()
+        return b"".join(self._parts)
 
     def collect(self) -> Iterable[Metric]:
-        return [self._family]
+        return [self._metric]
+
+    def _write(self) -> None:
+        """Only the first part keeps the two lines of the heading."""
+        text = generate_latest(self)
+        self._parts.append(text.split(b"\n", 2)[2] if self._parts else text)
+        self._metric.samples.clear()

@@ -54,7 +54,7 @@ def metrics_text(service: Service) -> Steps[bytes]:
         _add_totals(scrape, name, region.totals)
         _add_money(scrape, name, region)
         yield
-    return (yield from scrape.text())
+    return scrape.text()
 
 
 def _add_totals(scrape: Scrape, name: str, totals: Totals) -> None:

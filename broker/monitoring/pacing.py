@@ -19,8 +19,12 @@ PAUSE_S = 0.001
 """The shortest that the loop can sleep."""
 _SHARE_OF_BUSY_LOOP = 0.1
 """Where each turn of the loop is long, slices grow with it, or the answer would never be done."""
+_HURRY_AFTER_S = 1.5
+"""From then on, slices grow with the square of the time, so that the largest fleet is in time."""
+_LONGEST_S = 0.005
+"""Without a limit, two routes' slices would each make the other's longer."""
 _SHARE_OF_CORE = 0.05
-"""The most that one route takes, however many read it and however often."""
+"""One route rests until it has taken no more than this, however many read it."""
 _LONGEST_REST_S = 4.0
 """The commands and Prometheus give up after ten seconds."""
 
@@ -48,7 +52,7 @@ class PacedAnswer:
 
 async def _in_slices(steps: Steps[bytes]) -> tuple[bytes, float]:
     """The result, and the processor time that it took."""
-    worked_s, slice_s = 0.0, _SLICE_S
+    worked_s, slice_s, begun_at = 0.0, _SLICE_S, time.monotonic()
     while True:
         began_s = time.thread_time()
         try:
@@ -59,4 +63,6 @@ async def _in_slices(steps: Steps[bytes]) -> tuple[bytes, float]:
         worked_s += time.thread_time() - began_s
         paused_at = time.monotonic()
         await asyncio.sleep(PAUSE_S)
-        slice_s = max(_SLICE_S, _SHARE_OF_BUSY_LOOP * (time.monotonic() - paused_at))
+        now = time.monotonic()
+        hurry = max((now - begun_at) / _HURRY_AFTER_S, 1.0) ** 2
+        slice_s = min(hurry * max(_SLICE_S, _SHARE_OF_BUSY_LOOP * (now - paused_at)), _LONGEST_S)

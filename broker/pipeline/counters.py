@@ -2,7 +2,7 @@
 
 import time
 from bisect import bisect_left
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 
 BUCKETS_S = (
@@ -20,7 +20,7 @@ class NamedCounts:
 
     def __init__(self) -> None:
         self._listed: set[str] = set()
-        self._counts: dict[str, Counter[str]] = {UNLISTED: Counter()}
+        self._counts: dict[str, defaultdict[str, int]] = {UNLISTED: defaultdict(int)}
 
     def follow(self, listed: set[str]) -> None:
         if listed is not self._listed:
@@ -30,8 +30,8 @@ class NamedCounts:
     def add(self, name: str, kind: str) -> None:
         self._counts[name if name in self._listed else UNLISTED][kind] += 1
 
-    def of(self, name: str) -> Counter[str]:
-        return self._counts.get(name, Counter())
+    def of(self, name: str) -> defaultdict[str, int]:
+        return self._counts.get(name, defaultdict(int))
 
 
 class Histogram:

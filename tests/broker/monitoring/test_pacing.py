@@ -47,10 +47,10 @@ async def test_a_failed_answer_is_built_again():
     assert await answer.get() == b"whole"
 
 
-async def test_metrics_written_in_parts_read_as_one_family():
+def test_metrics_written_in_parts_read_as_one_family():
     scrape = Scrape()
     for number in range(175):
         scrape.add("node_up", number, "plant", f"n{number}")
-    text = (await PacedAnswer(scrape.text).get()).decode()
+    text = scrape.text().decode()
     [family] = [f for f in text_string_to_metric_families(text) if f.name == "fogbroker_node_up"]
     assert [sample.value for sample in family.samples] == list(range(175))

@@ -6,8 +6,9 @@ from urllib.parse import urlencode
 
 import pytest
 
-from tests.broker.monitoring.plant import BOTH, CONFIG, CRASH
-from tests.broker.service.raw_client import fogbroker
+from tests.broker.monitoring.plant import BOTH, CONFIG, CRASH, Plant
+from tests.broker.service.raw_client import RawClient, fogbroker
+from tests.servers.mosquitto import Mosquitto
 from tests.servers.waiting import eventually
 
 
@@ -153,6 +154,42 @@ def test_decisions_are_filtered_and_paged_and_a_bad_query_is_refused(plant):
     for query in ("before=x", f"before={2**70}", "gateway=%00", "outcome=%27", "gatway=a"):
         assert service.get(f"/decisions?region=plant&{query}")[0] == 400
     assert [service.get(f"/decisions{query}")[0] for query in ("", "?region=yard")] == [400, 404]
+
+
+def test_on_postgresql_a_standby_finds_decisions_and_takes_the_last_hour_over(
+    serve, private, postgres, tmp_path
+):
+    config, mosquitto = tmp_path / "fogbroker.toml", private(Mosquitto())
+    config.write_text(CONFIG)
+    owner, standby = (serve(config, mqtt=mosquitto.url, state=postgres.url) for _ in range(2))
+    if not owner.status()["regions"]["plant"]["owned"]:
+        owner, standby = standby, owner
+    client = private(RawClient(mosquitto.port, "plant"))
+    Plant(owner, client).open().crash("camera-1")
+    [found] = decisions(standby, gateway="mera", outcome="failed")["decisions"]
+    assert found["end"]["detail"] == CRASH
+    owner.stop()
+    region = Plant(standby, client).once(lambda region: region["owned"])
+    assert sum(minute["decisions"].get("granted", 0) for minute in region["last_hour"]) == 1
+    assert CRASH in [problem["detail"] for problem in region["problems"]]
+
+
+def test_another_seller_and_a_region_that_winds_down_are_named(plant, serve, tmp_path):
+    service, config = plant.service, tmp_path / "other" / "fogbroker.toml"
+    plant.ask("camera")
+    config.parent.mkdir()
+    config.write_text(CONFIG)
+    other = serve(config, mqtt=service.status()["servers"]["mqtt"], wait=False)
+    eventually(lambda: "other_seller" in other.get("/status")[1], timeout_s=90)
+    first = other.status()["regions"]["plant"]["problems"][0]
+    assert (first["kind"], first["severity"]) == ("other_seller", "fault")
+    other.kill()
+
+    service.config.write_text(CONFIG.replace("plant", "yard"))
+    plant.problem("winding_down")
+    region = plant.once(lambda region: not region["prices"])
+    assert (region["winding_down"], region["leases"]) == (True, 1)
+    assert service.metric("fogbroker_region_winding_down", region="plant") == 1
 
 
 def test_currencies_are_never_added(plant):
