@@ -19,7 +19,7 @@ _LONGEST_MS = MAX_DELAY_MS / 2
 """It leaves room for the step that a curve puts just past a class."""
 
 
-class Sample:
+class RequestSample:
     def __init__(self, requests: list[HeardRequest], marks: Quantiles, mix: ZoneMix) -> None:
         self.requests = requests
         """Oldest first."""

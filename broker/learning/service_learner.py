@@ -14,7 +14,7 @@ from broker.learning.load import Hold, Rate
 from broker.learning.memory import ServiceMemory
 from broker.learning.payments import DOUBTED
 from broker.learning.price_setters import PriceSetters, least_deadline_ms
-from broker.learning.sample import Sample
+from broker.learning.sample import RequestSample
 from broker.learning.zones import as_listed, kinds_of
 
 _FIRST_BLOCK = 8
@@ -45,7 +45,7 @@ class ServiceLearner:
         ]
         known.sample_ms, known.sample_terms = [], []
         self.known = known
-        self.sample = Sample(stored, known.marks, known.mix)
+        self.sample = RequestSample(stored, known.marks, known.mix)
         self.waiting: list[HeardRequest] = []
         self.ended: list[HeardLease] = []
         self.ordered_ms: list[float] = []

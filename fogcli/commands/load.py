@@ -135,7 +135,7 @@ def load(
     check_output(report, *config_files(config), trace, answers)
 
     from loadgen.load import results
-    from loadgen.load.campaign import Findings, run_once, run_ramp
+    from loadgen.load.campaign import LoadFindings, run_once, run_ramp
     from loadgen.load.driver_groups import run_precisely
     from loadgen.load.metrics import metrics_url
     from loadgen.load.run import Target
@@ -172,7 +172,7 @@ def load(
     if schedule is not None and not len(schedule):
         raise BadInputError("no request falls in the run: raise --rate, --speed or --duration")
 
-    async def test() -> Findings:
+    async def test() -> LoadFindings:
         with stop_on_signal("stopping: releasing every lease (a second Ctrl-C skips that)") as stop:
             if schedule is None:
                 return await run_ramp(target, shape, most_per_s, limits, stop, _show, _say)

@@ -16,7 +16,7 @@ _FIRST_RATE_PER_S = 100.0
 _STEP_S = 5.0
 
 
-class Findings(NamedTuple):
+class LoadFindings(NamedTuple):
     """Of a ramp, the run is its fastest step that passed, or its last if the ramp failed."""
 
     run: Run
@@ -26,9 +26,9 @@ class Findings(NamedTuple):
 
 async def run_once(
     target: Target, schedule: Schedule, limits: Limits, stop: asyncio.Event, on_progress: OnProgress
-) -> Findings:
+) -> LoadFindings:
     run = await run_load(target, schedule, stop, on_progress)
-    return Findings(run, summarise(run, limits))
+    return LoadFindings(run, summarise(run, limits))
 
 
 async def run_ramp(
@@ -39,9 +39,9 @@ async def run_ramp(
     stop: asyncio.Event,
     on_progress: OnProgress,
     say: Callable[[str], None],
-) -> Findings:
+) -> LoadFindings:
     step_s = shape.duration_s or _STEP_S
-    latest: dict[str, Findings] = {}
+    latest: dict[str, LoadFindings] = {}
 
     async def run_at(rate_per_s: float) -> LoadSummary:
         say(f"trying {rate_per_s:,g}/s")
