@@ -62,7 +62,6 @@ class Totals:
         self._wall = 0.0
         self._leased = self._idle_declines = 0
         self._leased_vmi_s = 0.0
-        self._fleet_changed = False
         self._bad_messages = LogThrottle(log.warning, "bad message", most=5)
         self._node_changes = LogThrottle(log.info, "a node changed state", most=100)
         self._failed_workers = LogThrottle(log.warning, "a worker failed", most=5)
@@ -141,8 +140,7 @@ class Totals:
         minute.in_service_vmi_s += self.vmis_in_service * passed_s
         minute.failures = self.failures.going_on(wall)
         self._idle_declines, self._leased_vmi_s = 0, 0.0
-        if self._fleet_changed:
-            self._follow_fleet(inventory)
+        self._follow_fleet(inventory)
 
     def minutes_to_record(self, state: State, *, last: bool) -> list[MinuteRow]:
         if state.now - self._recorded_s < _RECORD_EVERY_S and not last:
@@ -154,7 +152,6 @@ class Totals:
     def _follow_fleet(self, inventory: Inventory) -> None:
         reserved = (inventory.supply_of(v.node).sells(v.name) for v in inventory.config.reserved)
         self.vmis_in_service = inventory.in_service.count(True) + sum(reserved)
-        self._fleet_changed = False
 
     def _count_decision(self, decision: Lease | Decline, outcome: str, kind: str) -> None:
         self.decisions[outcome] += 1
@@ -176,7 +173,6 @@ class Totals:
             self._failed_workers.log(**place, gateway=lease.gateway, cause=lease.end_detail)
 
     def _count_change(self, change: Change) -> None:
-        self._fleet_changed = True
         if change.node is None:
             self.plans += 1
             return
