@@ -12,7 +12,7 @@ import secrets
 from collections.abc import Iterator, Mapping
 
 import msgspec
-from aiokafka.errors import GroupAuthorizationFailedError
+from aiokafka.errors import GroupAuthorizationFailedError, TopicAuthorizationFailedError
 
 from broker.links.kafka.group_offsets import FAILURES, GroupOffsets
 from broker.links.other_sellers import (
@@ -79,7 +79,7 @@ class SellerGroup:
                 while True:
                     try:
                         return await self._read()
-                    except GroupAuthorizationFailedError as error:
+                    except (GroupAuthorizationFailedError, TopicAuthorizationFailedError) as error:
                         failure = error
                         break
                     except FAILURES as error:
