@@ -1,49 +1,71 @@
-// Takes a lease and releases it: npm install && node gateway.mjs [mqtt://host:port]
-import { randomUUID } from "node:crypto";
-import mqtt from "mqtt";
+// Keeps a lease and sends it a job each second, until Ctrl-C or SIGTERM:
+//   npm install && node gateway.mjs [mqtt://host:port] [--deadline-ms 80] [--zone Z] [--service S]
+import { setTimeout as sleep } from "node:timers/promises";
+import { parseArgs } from "node:util";
+import { Gateway } from "./fogbroker.mjs";
 
-const [region, gateway] = ["plant", "scanner-1"];
-const client = await mqtt.connectAsync(process.argv[2] ?? "mqtt://127.0.0.1:1883", {}, false);
-await client.subscribeAsync(`fog/${region}/decisions/${gateway}`, { qos: 1 });
-
-const waiting = new Map();
-client.on("message", (_topic, payload) => {
-  const answer = JSON.parse(payload);
-  // "overloaded" is no decision, so the next repeat asks again.
-  if (answer.reason !== "overloaded") waiting.get(answer.request_id)?.(answer);
+const text = (fallback) => ({ type: "string", ...(fallback && { default: fallback }) });
+const { values: flags, positionals } = parseArgs({
+  allowPositionals: true,
+  options: {
+    region: text("plant"),
+    name: text("scanner-1"),
+    "deadline-ms": text("1"),
+    "every-ms": text("1000"),
+    zone: text(),
+    service: text(),
+  },
 });
 
-const send = (message) =>
-  client.publishAsync(`fog/${region}/requests/${gateway}`, JSON.stringify(message), { qos: 1 });
+const gateway = await Gateway.connect(positionals[0] ?? "mqtt://127.0.0.1:1883", {
+  region: flags.region,
+  name: flags.name,
+  prefix: process.env.FOGBROKER_TOPIC_PREFIX || undefined,
+  username: process.env.FOGBROKER_MQTT_USERNAME,
+  password: process.env.FOGBROKER_MQTT_PASSWORD,
+});
+gateway.on("warning", (error) => console.error(error.message));
 
-// Repeats a message under one id, which is safe: the broker decides each id once.
-async function call(fields) {
-  const message = { request_id: randomUUID(), ...fields };
+// An earlier run that crashed has left its leases, and they are still being paid for.
+for (const { lease_id } of (await gateway.call({ type: "list" })).leases) {
+  await gateway.call({ type: "release", lease_id });
+}
+
+const { zone, service } = flags;
+const kept = gateway.keep({ deadline_ms: Number(flags["deadline-ms"]), zone, service });
+kept.on("lease", (lease) => console.log(`${lease.node}/${lease.vmi} for ${lease.price.toFixed(2)}`));
+kept.on("trouble", (trouble) => console.error(trouble));
+
+// Your own work goes here.
+async function sendJob(lease) {
+  if (!lease.address) return;
   try {
-    for (let tries = 0; tries < 10; tries++) {
-      const answer = await new Promise((resolve, reject) => {
-        waiting.set(message.request_id, resolve);
-        setTimeout(resolve, 1000).unref();
-        send(message).catch(reject);
-      });
-      if (answer) return answer;
-    }
-  } finally {
-    waiting.delete(message.request_id);
+    const headers = { Authorization: `Bearer ${lease.lease_id}` };
+    const response = await fetch(lease.address, { headers, signal: AbortSignal.timeout(2000) });
+    await response.arrayBuffer();
+  } catch (error) {
+    console.error(`a job was lost: ${error.message}`);
+    kept.replace(lease);
   }
-  if (message.type === "allocate") await send({ type: "cancel", request_id: message.request_id });
-  throw new Error(`no answer to ${message.type}`);
+}
+
+const stop = new AbortController();
+for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => stop.abort());
+const stopped = new Promise((resolve) => stop.signal.addEventListener("abort", resolve));
+
+async function work() {
+  for (;;) {
+    await kept.use(sendJob);
+    await sleep(Number(flags["every-ms"]), undefined, { signal: stop.signal });
+  }
 }
 
 try {
-  const answer = await call({ type: "allocate", deadline_ms: 1 });
-  if (answer.type === "granted") {
-    console.log(`${answer.node}/${answer.vmi} for ${answer.price.toFixed(2)}`);
-    // Work goes here. Send "renew" well before answer.expires_at if it takes that long.
-    console.log((await call({ type: "release", lease_id: answer.lease_id })).type);
-  } else {
-    console.log(answer.reason ?? answer.message);
-  }
+  await Promise.race([work(), stopped]);
+} catch (error) {
+  console.error(error.message);
+  process.exitCode = 1;
 } finally {
-  await client.endAsync();
+  await kept.close();
+  await gateway.close();
 }

@@ -1,9 +1,7 @@
 """The example gateways and node, run against the example factory."""
 
 import asyncio
-import hashlib
 import re
-import shutil
 import signal
 import sys
 
@@ -12,7 +10,8 @@ import pytest
 from fogwire.protocol.topics import Address
 from fogwire.transport.link import LinkOptions
 from fogwire.transport.reconnecting_link import ReconnectingLink, server_at
-from tests.servers.machine import CHECKOUT, cached, program, run
+from tests.examples.javascript import javascript_gateway
+from tests.servers.machine import CHECKOUT, program, run
 from tests.servers.mosquitto import Mosquitto
 from tests.servers.running import Process
 from tests.servers.service import Service, environment
@@ -74,19 +73,17 @@ def test_the_shell_gateway_takes_a_lease(server):
 
 
 @pytest.mark.usefixtures("one_lease_comes_and_goes")
-@pytest.mark.parametrize("listener", ["url", "websocket_url"])
-def test_the_javascript_gateway_takes_a_lease(server, tmp_path, listener):
-    node, npm = (program(name, install="Node.js and npm") for name in ("node", "npm"))
-    manifest = EXAMPLES / "node/package.json"
+def test_the_javascript_gateway_holds_a_lease_over_websockets_until_sigterm(server, tmp_path):
+    with javascript_gateway(tmp_path, server.websocket_url) as (process, log):
+        eventually(log)
+        assert process.end(signal.SIGTERM, 30) == 0
+        assert re.fullmatch(A_GRANT, log())
 
-    def install(folder):
-        shutil.copy(manifest, folder)
-        run(npm, "install", "--no-audit", "--no-fund", "--ignore-scripts", cwd=folder)
 
-    installed = cached(f"mqttjs-{hashlib.sha256(manifest.read_bytes()).hexdigest()[:12]}", install)
-    (tmp_path / "node_modules").symlink_to(installed / "node_modules")
-    script = shutil.copy(EXAMPLES / "node/gateway.mjs", tmp_path)
-    assert re.fullmatch(f"{A_GRANT}released\n", run(node, script, getattr(server, listener)))
+@pytest.mark.usefixtures("one_lease_comes_and_goes")
+def test_the_kept_lease_does_its_jobs(server):
+    said = run(sys.executable, EXAMPLES / "python/keep.py", server.url, "2", env=environment())
+    assert said == "job 1 goes to edge-1/a\njob 2 goes to edge-1/a\n"
 
 
 @pytest.mark.usefixtures("one_lease_comes_and_goes")

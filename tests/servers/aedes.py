@@ -6,21 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from tests.servers.certificates import Authority
-from tests.servers.machine import cached, program, run
+from tests.servers.npm import node, node_modules
 from tests.servers.server import Server
-
-VERSION = "1.2"
-
-_INSTALL = "Node.js 20 or later, and npm"
 
 
 def modules() -> Path:
-    def install(folder: Path) -> None:
-        (folder / "package.json").write_text(json.dumps({"dependencies": {"aedes": VERSION}}))
-        npm = program("npm", install=_INSTALL)
-        run(npm, "install", "--no-audit", "--no-fund", "--ignore-scripts", cwd=folder)
-
-    return cached(f"aedes-{VERSION}", install) / "node_modules"
+    return node_modules({"aedes": "1.2"})
 
 
 class Aedes(Server):
@@ -49,7 +40,7 @@ class Aedes(Server):
         self.deny(None)
 
     def _command(self) -> Sequence[str]:
-        return [program("node", install=_INSTALL), "aedes.mjs", json.dumps(self._limits)]
+        return [node(), "aedes.mjs", json.dumps(self._limits)]
 
     def _answers(self, new_log: str) -> bool:
         return "listening" in new_log
