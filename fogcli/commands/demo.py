@@ -35,7 +35,7 @@ def demo(
 ) -> None:
     """Run the whole system here.
 
-    `live` runs real agents and workers, and times their work. The others simulate the nodes.
+    `live` runs a plant of two halls, with real agents and workers. The others simulate the nodes.
     """
     seconds = duration_s("--duration", duration)
     if not 1 <= seconds <= 3600:
@@ -76,13 +76,14 @@ def _play_live(seconds: float, seed: int, http: str, json: bool) -> None:
 
     from broker.process.logs import configure_logs
     from fogwire.transport.servers import split_address
-    from loadgen.demo.live import LiveDemo, LiveResult
+    from loadgen.demo.live import LiveDemo
+    from loadgen.demo.live_results import LiveResult
     from loadgen.demo.live_view import LiveView, summary_lines
 
     address, view = split_address(http, "--http"), LiveView()
 
     async def play() -> LiveResult:
-        note("Starting the service with no fleet and no demand, and a fognode for each node.")
+        note("Starting the service with no fleet and no demand, and a fognode for each box.")
         with stop_on_signal() as stop:
             return await LiveDemo(seconds, seed, view.show, view.tell).run(stop, address)
 

@@ -1,76 +1,44 @@
 """The live demonstration: real agents and workers, and gateways that time the work they send.
 
-Nothing about the fleet or the demand is configured. Partway, one node slows, one joins and one is
-drained.
+Nothing about the fleet or the demand is configured. Partway, a robot that keeps a lease drives to
+the other hall, one box slows, and the robot's box is drained.
 """
 
 import asyncio
 import contextlib
-import random
+import itertools
+import math
 import statistics
 import tempfile
 import time
-from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
 import aiohttp
-from msgspec import Struct
 
 from broker.allocator.state import State
 from broker.errors import RunFailedError
 from broker.monitoring.http import http_server
 from broker.process.embedded_mqtt import embedded_server
 from broker.service.service import Service
-from fogwire import Gateway, Lease
+from fogwire import Gateway
 from fogwire.operators.cordons import set_cordon
 from fogwire.operators.operator_link import OperatorLink
 from fogwire.transport.servers import MqttServer
-from loadgen.demo.live_nodes import LiveNode, free_ports
-from loadgen.demo.waiting import TIMEOUT_S, until
+from loadgen.demo.live_gateways import LiveTraffic
+from loadgen.demo.live_plant import BOXES, HALLS, REGION, LivePlant
+from loadgen.demo.live_processes import run_together
+from loadgen.demo.live_results import LiveResult, RobotResult, Row
+from loadgen.demo.robot import CONTROL_MS, Robot
+from loadgen.demo.waiting import TIMEOUT_S, raise_its_error, until
 
-REGION = "plant"
-WORK_MS = {"edge-1": 20, "edge-2": 35, "edge-3": 50, "edge-4": 15}
-_SLOWING, _DRAINED, _JOINING = "edge-1", "edge-2", "edge-4"
-_SLOWED_MS = 160
-_DEADLINES_MS = (80, 120, 300)
-_REQUESTS_PER_S = 4.0
-_HOLDS_S = (0.5, 1.5)
-_BETWEEN_JOBS_S = 0.1
-_GATEWAYS = 4
+_AGENT_SETTINGS = "measure_every_s = 0.5\ndrain_timeout_s = 0"
+"""So that a slowdown shows within a row, and Ctrl-C ends the agents at once."""
+_SLOWED_MS = 300
+_MOVE_S = 10.0
+"""A short demonstration goes on for up to this long, until the robot has left the drained box."""
 _ROWS = 16
-_START_S = 10.0
-
-
-class Row(Struct, frozen=True, kw_only=True):
-    """What has happened since the last row."""
-
-    elapsed_s: float
-    grants: Counter[str]
-    delays_ms: dict[str, float]
-    """Each node's fastest VMI, as its agent measures it."""
-    cordoned: list[str]
-    declined: int
-    jobs: int
-    kept: int
-
-
-class LiveResult(Struct, kw_only=True):
-    example: str = "live"
-    duration_s: float = 0.0
-    requests: int = 0
-    granted: int = 0
-    declined: Counter[str]
-    grants_by_node: Counter[str]
-    degraded: int = 0
-    """The holders who were told that their VMI had slowed past their deadline, and left it."""
-    jobs: int = 0
-    deadlines_kept: int = 0
-    share_kept: float | None = None
-    median_start_ms: float | None = None
-    """From a grant until its worker answers. No job is sent before then."""
-    learnt_rate_per_s: float | None = None
-    interrupted: bool = False
+"""With the events between them, they fill a terminal of 24 lines."""
 
 
 class LiveDemo:
@@ -78,19 +46,18 @@ class LiveDemo:
         self, duration_s: float, seed: int, show: Callable[[Row], None], tell: Callable[[str], None]
     ) -> None:
         self._duration_s = duration_s
-        self._dice = random.Random(seed)
         self._show = show
         self._tell = tell
-        self._result = LiveResult(declined=Counter(), grants_by_node=Counter())
-        self._starts_ms: list[float] = []
+        self._traffic = LiveTraffic(seed)
+        self._result = self._traffic.result
+        self._robot: Robot | None = None
 
     async def run(self, stop: asyncio.Event, http: tuple[str, int]) -> LiveResult:
         async with contextlib.AsyncExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fogbroker-")))
             server = await stack.enter_async_context(embedded_server(0))
-            config = folder / "fogbroker.toml"
-            config.write_text(f"[regions.{REGION}]\nopen_fleet = true\n")
-            self._service = Service(config, [server], str(folder / "journal.db"))
+            plant = LivePlant(folder, _AGENT_SETTINGS)
+            self._service = Service(plant.config, [server], str(folder / "journal.db"))
             await stack.enter_async_context(self._service)
             try:
                 page = await stack.enter_async_context(http_server(self._service, *http))
@@ -98,7 +65,7 @@ class LiveDemo:
                 page = await stack.enter_async_context(http_server(self._service, http[0], 0))
             self._tell(f"The status page is at http://{page} while this runs.")
             serving = asyncio.create_task(self._service.run())
-            playing = asyncio.create_task(self._play(server, folder))
+            playing = asyncio.create_task(self._play(server, plant, folder))
             stopping = asyncio.create_task(stop.wait())
             await asyncio.wait([serving, playing, stopping], return_when=asyncio.FIRST_COMPLETED)
             self._result.interrupted = stop.is_set()
@@ -107,16 +74,20 @@ class LiveDemo:
             await asyncio.wait([playing])
             self._service.stop()
             await serving
-            try:
-                if not playing.cancelled():
-                    playing.result()
-            except* TimeoutError:
-                raise RunFailedError("the demonstration's service stopped answering") from None
-            except* RunFailedError as failures:
-                raise failures.exceptions[0] from None
-        result = self._result
+            raise_its_error(playing)
+        return self._summed_up()
+
+    def _summed_up(self) -> LiveResult:
+        result, starts_ms = self._result, self._traffic.starts_ms
         result.share_kept = result.deadlines_kept / result.jobs if result.jobs else None
-        result.median_start_ms = statistics.median(self._starts_ms) if self._starts_ms else None
+        result.median_start_ms = statistics.median(starts_ms) if starts_ms else None
+        jobs = sorted(self._robot.jobs if self._robot else [], key=lambda job: job.sent_at)
+        result.robot = RobotResult(
+            jobs=len(jobs),
+            jobs_lost=sum(job.worker_pid is None for job in jobs),
+            longest_wait_ms=max((job.waited_s * 1000 for job in jobs), default=0.0),
+            nodes=[node for node, _ in itertools.groupby(job.node for job in jobs)],
+        )
         return result
 
     @property
@@ -125,111 +96,85 @@ class LiveDemo:
         assert pipeline is not None
         return pipeline.allocator.state
 
-    async def _play(self, server: MqttServer, folder: Path) -> None:
+    async def _play(self, server: MqttServer, plant: LivePlant, folder: Path) -> None:
         await until(lambda: not self._service.why_not_ready())
-        ports = free_ports()
-        nodes = {name: LiveNode(name, folder, ports) for name in WORK_MS}
-        for name, node in nodes.items():
-            node.set_work_ms(WORK_MS[name])
-        first = [name for name in nodes if name != _JOINING]
+        programs = [run_together("network", folder, plant.switches_command)]
+        programs += [
+            run_together(name, node.folder, node.sample_command, node.agent_command(server))
+            for name, node in plant.nodes.items()
+        ]
         async with asyncio.TaskGroup() as group:
-            running = [group.create_task(nodes[name].run(server, REGION)) for name in first]
-            await until(lambda: self._state.inventory.fleet.keys() == set(first))
-            self._tell(f"{', '.join(first)} have announced themselves.")
-            start = time.monotonic()
-            busy = [group.create_task(work) for work in (self._arrive(server), self._watch(start))]
-
-            async def at(share: float, event: str) -> None:
-                await asyncio.sleep(start + share * self._duration_s - time.monotonic())
-                self._tell(event)
-
-            await at(0.26, f"{_SLOWING} slows to {_SLOWED_MS} ms, and only its probes can tell.")
-            nodes[_SLOWING].set_work_ms(_SLOWED_MS)
-            await at(0.45, f"{_JOINING} starts, and announces itself.")
-            running.append(group.create_task(nodes[_JOINING].run(server, REGION)))
-            await at(0.70, f"{_DRAINED} is drained: it keeps its leases, and gets no more.")
-            async with OperatorLink(server, REGION, _DRAINED, TIMEOUT_S) as operator:
-                await set_cordon(operator, True)
-            await asyncio.wait(busy)
+            running = [group.create_task(program) for program in programs]
+            await until(lambda: self._delays_ms().keys() == BOXES.keys())
+            self._tell(f"{', '.join(BOXES)} have announced themselves.")
+            async with (
+                aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=TIMEOUT_S)) as http,
+                Gateway(server, REGION, "robot", timeout_s=TIMEOUT_S) as gateway,
+                gateway.keep(
+                    CONTROL_MS, service="control", zone="hall-b", wait_s=TIMEOUT_S
+                ) as kept,
+                asyncio.TaskGroup() as acts,
+            ):
+                robot = self._robot = Robot(kept, http, plant, "hall-b")
+                start = time.monotonic()
+                acts.create_task(robot.run())
+                acts.create_task(self._traffic.run(server, plant, http, self._duration_s))
+                trouble = acts.create_task(self._make_trouble(start, server, plant, robot))
+                await self._watch(start, robot)
+                await trouble
+                robot.stop()
             for task in running:
                 task.cancel()
 
-    async def _watch(self, start: float) -> None:
-        result = self._result
-        grants: Counter[str] = Counter()
+    async def _make_trouble(
+        self, start: float, server: MqttServer, plant: LivePlant, robot: Robot
+    ) -> None:
+        async def at(share: float) -> None:
+            await asyncio.sleep(start + share * self._duration_s - time.monotonic())
+
+        await at(0.26)
+        self._tell("The robot drives from hall-b to hall-a.")
+        robot.drive_to("hall-a")
+        await at(0.45)
+        self._tell(f"box-b slows to {_SLOWED_MS} ms, and only its probes can tell.")
+        plant.nodes["box-b"].set_work_ms({"control": _SLOWED_MS})
+        await at(0.70)
+        async with robot.kept.use(TIMEOUT_S) as lease:
+            self._tell(f"{lease.node}, which the robot is using, is drained.")
+        async with OperatorLink(server, REGION, lease.node, TIMEOUT_S) as operator:
+            await set_cordon(operator, True)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_MOVE_S):
+                await until(lambda: any(job.node != lease.node for job in robot.jobs[-1:]))
+
+    def _delays_ms(self) -> dict[str, list[float]]:
+        """Of the nodes that are on sale to both halls."""
+        inventory = self._state.inventory
+        delays_ms = {
+            name: [min(inventory.delay_ms(vmi, hall, "control") for vmi in vmis) for hall in HALLS]
+            for name in BOXES
+            if (vmis := [vmi for vmi in inventory.config.vmis if vmi.node == name])
+        }
+        return {name: ms for name, ms in delays_ms.items() if max(ms) < math.inf}
+
+    async def _watch(self, start: float, robot: Robot) -> None:
+        result, grants = self._result, self._traffic.grants
         declined = jobs = kept = 0
         for row in range(1, _ROWS + 1):
             await asyncio.sleep(start + self._duration_s * row / _ROWS - time.monotonic())
             state, result.duration_s = self._state, self._duration_s * row / _ROWS
-            measured = {name: state.plan_inputs.fleet.measured_ms(name) for name in state.nodes}
             result.learnt_rate_per_s = state.plan_inputs.learner.report()["rate_per_s"]
             self._show(
                 Row(
                     elapsed_s=result.duration_s,
-                    grants=result.grants_by_node - grants,
-                    delays_ms={name: min(ms.values()) for name, ms in measured.items() if ms},
+                    grants=grants.copy(),
+                    delays_ms=self._delays_ms(),
                     cordoned=[name for name, node in state.nodes.items() if node.cordoned],
                     declined=result.declined.total() - declined,
                     jobs=result.jobs - jobs,
                     kept=result.deadlines_kept - kept,
+                    robot_node=lease.node if (lease := robot.kept.lease) else None,
                 )
             )
-            grants, declined = result.grants_by_node.copy(), result.declined.total()
-            jobs, kept = result.jobs, result.deadlines_kept
-
-    async def _arrive(self, server: MqttServer) -> None:
-        dice, start = self._dice, time.monotonic()
-        async with contextlib.AsyncExitStack() as stack:
-            timeout = aiohttp.ClientTimeout(total=TIMEOUT_S)
-            http = await stack.enter_async_context(aiohttp.ClientSession(timeout=timeout))
-            gateways = [
-                await stack.enter_async_context(
-                    Gateway(server, REGION, f"gateway-{number + 1}", timeout_s=TIMEOUT_S)
-                )
-                for number in range(_GATEWAYS)
-            ]
-            group, due_s = await stack.enter_async_context(asyncio.TaskGroup()), 0.0
-            while due_s < self._duration_s:
-                await asyncio.sleep(start + due_s - time.monotonic())
-                need = dice.choice(_DEADLINES_MS), dice.uniform(*_HOLDS_S)
-                group.create_task(self._apply(dice.choice(gateways), http, *need))
-                due_s += dice.expovariate(_REQUESTS_PER_S)
-
-    async def _apply(
-        self, gateway: Gateway, http: aiohttp.ClientSession, deadline_ms: float, hold_s: float
-    ) -> None:
-        """One application's whole life."""
-        result = self._result
-        async with gateway.lease(deadline_ms) as lease:
-            result.requests += 1
-            if not lease:
-                result.declined[lease.reason] += 1
-                return
-            result.granted += 1
-            result.grants_by_node[lease.node] += 1
-            granted_at = time.monotonic()
-            while not await _call(http, lease, "ready"):
-                if lease.revoked or time.monotonic() > granted_at + _START_S:
-                    # A worker that never starts has missed its deadline.
-                    result.jobs += 1
-                    return
-                await asyncio.sleep(0.01)
-            self._starts_ms.append((time.monotonic() - granted_at) * 1000)
-            end_at = time.monotonic() + hold_s
-            while (sent_at := time.monotonic()) < end_at and lease.degraded is None:
-                answered = await _call(http, lease, "work")
-                result.jobs += 1
-                result.deadlines_kept += (
-                    answered and time.monotonic() - sent_at <= deadline_ms / 1e3
-                )
-                await asyncio.sleep(_BETWEEN_JOBS_S)
-            result.degraded += lease.degraded is not None
-
-
-async def _call(http: aiohttp.ClientSession, lease: Lease, path: str) -> bool:
-    token = {"Authorization": f"Bearer {lease.lease_id}"}
-    try:
-        async with http.get(f"{lease.address}/{path}", headers=token) as response:
-            return response.ok
-    except aiohttp.ClientError:
-        return False
+            grants.clear()
+            declined, jobs, kept = result.declined.total(), result.jobs, result.deadlines_kept

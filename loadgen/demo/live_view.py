@@ -2,48 +2,59 @@
 
 import sys
 
-from loadgen.demo.live import WORK_MS, LiveResult, Row
+from loadgen.demo.live_plant import BOXES
+from loadgen.demo.live_results import LiveResult, Row
 from loadgen.demo.views import requests_line
 
-_CELL = 14
-_MOST_MARKS = 6
+_CELL = 16
+"""Three of them, with the other columns, fill a terminal of 80."""
+_KEY = """Under each box: its measured delay in ms from hall-a/hall-b, and each new grant.
+a, b: control for that hall. A, B: vision, which only gpu-box runs.
+"""
 
 
 class LiveView:
     def __init__(self) -> None:
-        self._mark = "■" if (sys.stderr.encoding or "").lower().startswith("utf") else "#"
         self._has_headings = False
 
     def show(self, row: Row) -> None:
         if not self._has_headings:
-            self.tell(
-                f"Under each node: its measured delay, and {self._mark} for each new grant.\n"
-            )
-            self._print("time", list(WORK_MS), "declined", "in time")
+            self.tell(_KEY)
+            self._print("time", list(BOXES), "declined", "in time", "robot")
             self._has_headings = True
-        cells = [self._cell(row, node) for node in WORK_MS]
-        self._print(f"{row.elapsed_s:.1f}s", cells, row.declined or "", f"{row.kept}/{row.jobs}")
+        cells = [_cell(row, node) for node in BOXES]
+        counts = str(row.declined or ""), f"{row.kept}/{row.jobs}"
+        self._print(f"{row.elapsed_s:.1f}s", cells, *counts, row.robot_node or "none")
 
     def tell(self, event: str) -> None:
         print(f"{'    >> ' if self._has_headings else ''}{event}", file=sys.stderr)
 
-    def _cell(self, row: Row, node: str) -> str:
-        if node not in row.delays_ms:
-            return ""
-        grants = row.grants[node]
-        marks = self._mark * grants if grants <= _MOST_MARKS else f"{self._mark} x{grants}"
-        return (
-            f"{row.delays_ms[node]:3.0f} ms {marks or ('cordon' if node in row.cordoned else '')}"
-        )
-
-    def _print(self, time: str, cells: list[str], declined: object, kept: str) -> None:
+    def _print(self, time: str, cells: list[str], declined: str, kept: str, robot: str) -> None:
         nodes = "".join(cell.ljust(_CELL) for cell in cells)
-        print(f"{time:>6} {nodes}{declined:>8}  {kept:>7}", file=sys.stderr)
+        print(f"{time:>6} {nodes}{declined:>8} {kept:>7}  {robot}", file=sys.stderr)
+
+
+def _cell(row: Row, node: str) -> str:
+    delays = "/".join(f"{ms:.0f}" for ms in row.delays_ms.get(node, ())).ljust(7)
+    marks = "".join(
+        sorted(
+            hall[-1].upper() if service == "vision" else hall[-1]
+            for granted_on, hall, service in row.grants
+            if granted_on == node
+        )
+    )
+    if len(delays) + len(marks) > _CELL - 2:
+        marks = f"{''.join(dict.fromkeys(marks))} x{len(marks)}"
+    return f"{delays} {marks or ('drained' if node in row.cordoned else '')}"
 
 
 def summary_lines(result: LiveResult) -> list[str]:
     span = f"{result.duration_s:.0f} s"
     lines = [requests_line(span, result.interrupted, result.granted, result.declined)]
+    for hall, services in result.grants_by_hall.items():
+        for service, nodes in services.items():
+            if where := ", ".join(f"{count:,} on {node}" for node, count in nodes.most_common()):
+                lines.append(f"  {service} from {hall}: {where}")
     if result.degraded:
         lines.append(f"Holders told that their VMI had become too slow: {result.degraded:,}.")
     if result.median_start_ms is not None:
@@ -55,4 +66,9 @@ def summary_lines(result: LiveResult) -> list[str]:
         f"Deadlines kept, as the gateways timed them: {result.deadlines_kept:,} of "
         f"{result.jobs:,} jobs{share}."
     )
+    if (robot := result.robot).jobs:
+        lines.append(
+            f"The robot lost {robot.jobs_lost:,} of {robot.jobs:,} jobs, and at most waited "
+            f"{robot.longest_wait_ms:.0f} ms for a lease: {', then '.join(robot.nodes)}."
+        )
     return lines

@@ -13,12 +13,11 @@ from msgspec import Struct
 
 from broker.config.reader import pick_region, read_config
 from broker.config.units import parse_duration, parse_rate
-from broker.errors import RunFailedError
 from broker.monitoring.prices import price_rows
 from broker.process.embedded_mqtt import embedded_server
 from broker.service.service import Service
 from fogwire import Gateway, Holding, Node
-from loadgen.demo.waiting import TIMEOUT_S, until
+from loadgen.demo.waiting import TIMEOUT_S, raise_its_error, until
 from loadgen.scenarios import example_path, write_example
 from loadgen.traffic.traffic import Traffic, poisson_traffic
 
@@ -96,10 +95,8 @@ class Demo:
             playing.cancel()
             service.stop()
             await serving
-            try:
-                playing.result()
-            except* TimeoutError:
-                raise RunFailedError("the demonstration's service stopped answering") from None
+            await asyncio.wait([playing])
+            raise_its_error(playing)
         return self._result
 
     def _write_config(self, folder: Path) -> Path:

@@ -60,8 +60,14 @@ def test_the_live_demo_times_real_work_and_leaves_nothing_behind(tmp_path):
     assert summary["granted"] == sum(summary["grants_by_node"].values()) > 0
     assert summary["median_start_ms"] > 0
     assert summary["share_kept"] == summary["deadlines_kept"] / summary["jobs"]
-    for event in ("status page is at http://127.0.0.1:", "slows", "edge-4 starts", "is drained"):
+    for event in ("status page is at http://127.0.0.1:", "drives", "slows", "is drained"):
         assert event in result.stderr
+    for hall, far_box in (("hall-a", "box-b"), ("hall-b", "box-a")):
+        assert far_box not in summary["grants_by_hall"][hall]["control"]
+        assert summary["grants_by_hall"][hall]["vision"].keys() <= {"gpu-box"}
+    robot = summary["robot"]
+    assert (robot["jobs_lost"], robot["longest_wait_ms"]) == (0, 0)
+    assert len(robot["nodes"]) > 1
     assert list(tmp_path.iterdir()) == []
     eventually(lambda: not processes_in(tmp_path))
 

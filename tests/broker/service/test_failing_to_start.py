@@ -24,7 +24,7 @@ async def test_an_error_from_deep_in_the_tasks_comes_out_alone(config, tmp_path)
 
 def test_nothing_is_raised_anew_under_except_star():
     """Before Python 3.11.4, that comes out wrapped in a group, and users see a traceback."""
-    packages = ("policy", "fogwire", "broker", "fogsim", "fogcli", "examples")
+    packages = ("policy", "fogwire", "broker", "loadgen", "fogsim", "fogcli", "examples")
     raising = [
         f"{path}:{inner.lineno}"
         for package in packages
