@@ -9,7 +9,7 @@ import contextlib
 import os
 import subprocess
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from signal import SIGCONT, SIGKILL, SIGSTOP, SIGTERM
 from statistics import median
@@ -28,7 +28,7 @@ from tests.servers.mosquitto import Mosquitto
 from tests.servers.postgres import Postgres
 from tests.servers.running import Process
 from tests.servers.service import Service, environment
-from tests.servers.waiting import eventually_async
+from tests.servers.waiting import eventually, eventually_async
 
 ROUNDS = 3
 BEYOND_START_S = 0.5
@@ -139,7 +139,7 @@ def _lose_broker(*, standby_too: bool) -> Event:
         for act in (Service.kill, Service.start):
             for replica in lost:
                 await asyncio.to_thread(act, replica)
-        assert await eventually_async(lambda: asyncio.to_thread(owners))
+        await asyncio.to_thread(eventually, owners)
         # Longer than three missed heartbeats, after which a node would be thought down.
         await asyncio.sleep(7)
         yield
@@ -209,7 +209,7 @@ async def _round(site: Site, event: Event, stays: bool) -> tuple[float, list[Rob
         aiohttp.ClientSession(timeout=timeout, connector=unlimited) as http,
         Gateway(site.server, REGION, "robot") as gateway,
     ):
-        assert await eventually_async(_every_box_is_on_sale(site, gateway), timeout_s=_PATIENCE_S)
+        await _until_every_box_is_on_sale(site, gateway)
         async with (
             gateway.keep(CONTROL_MS, service="control", zone="hall-a", wait_s=_PATIENCE_S) as kept,
             asyncio.TaskGroup() as group,
@@ -229,15 +229,12 @@ async def _round(site: Site, event: Event, stays: bool) -> tuple[float, list[Rob
     return struck_at, robot.jobs
 
 
-def _every_box_is_on_sale(site: Site, gateway: Gateway) -> Callable[[], Awaitable[bool]]:
-    async def check() -> bool:
+async def _until_every_box_is_on_sale(site: Site, gateway: Gateway) -> None:
+    async with asyncio.timeout(_PATIENCE_S):
         for name, hall in zip(site.plant.nodes, (*HALLS, "hall-a"), strict=True):
             others = site.plant.nodes.keys() - {name}
-            if not await gateway.quote(CONTROL_MS, service="control", zone=hall, avoid=others):
-                return False
-        return True
-
-    return check
+            while not await gateway.quote(CONTROL_MS, service="control", zone=hall, avoid=others):
+                await asyncio.sleep(0.1)
 
 
 def _worker_start_s(site: Site) -> float:

@@ -57,10 +57,11 @@ class DrainedRegion(contextlib.AsyncExitStack):
         self.first = await self._node("first", _VMIS_ON_A_NODE)
         await eventually_async(lambda: all(kept.lease for kept in self.kept), timeout_s=_PATIENCE_S)
         self.second = await self._node("second", _VMIS_ON_A_NODE)
-        assert await eventually_async(
-            lambda: self.other.quote(_KEPT_MS, service=_SERVICE, prefer="price", avoid="first"),
-            timeout_s=_PATIENCE_S,
-        )
+        # It is granted once the second node is on sale.
+        async with self.other.lease(
+            _KEPT_MS, service=_SERVICE, prefer="price", avoid="first", wait_s=_PATIENCE_S
+        ) as lease:
+            assert lease, lease
         await self.enter_async_context(tap(self._url, self.name, ["decisions"], self._count))
 
     async def drain(self, room_after_s: float | None) -> None:
