@@ -22,6 +22,9 @@ _CAUTION = 24.0
 """The most that is added to a hold whose tail is unseen, as a multiple of it. In real logs of jobs,
 the first leases to end are tens of times shorter than the mean, and a VMI that is sold too cheaply
 is gone for days. A load that is too high costs only the requests until the next estimate."""
+_YOUNG_TURNS = 50.0
+"""Once so many leases have ended for each that is live, the old ones are no tail coming into view.
+They are applications that keep their VMIs, and the mean has their time already."""
 _LEAST_S = 1e-3
 """No shorter span or hold can be told from none, since a batch has one time."""
 
@@ -120,7 +123,8 @@ class Hold(Struct):
     live_s: float = 0.0
     """The time held by the leases that were live when last looked at."""
     ever_held_s: float = 0.0
-    """Unlike `held_s`, it does not fade."""
+    ever_ended: float = 0.0
+    """These two do not fade."""
 
     @property
     def mean_s(self) -> float:
@@ -137,12 +141,14 @@ class Hold(Struct):
             return self.mean_s
         age = min(max(self.live_s / self.live / self.mean_s - 0.5, 0.0), 1.0)
         unfinished = min(self.live_s / self.ever_held_s, 1.0)
-        return self.mean_s * (1 + _CAUTION * age * unfinished**4)
+        young = min(_YOUNG_TURNS * self.live / max(self.ever_ended, 1.0), 1.0)
+        return self.mean_s * (1 + _CAUTION * age * (unfinished * young) ** 4)
 
     def add(self, ended: float, ended_s: float, live: int, live_s: float) -> None:
         kept = math.exp(-ended / _HOLD_LEASES)
         more_s = max(ended_s + live_s - self.live_s, 0.0)
         self.held_s = self.held_s * kept + more_s
         self.ever_held_s += more_s
+        self.ever_ended += ended
         self.ended = self.ended * kept + ended
         self.live, self.live_s = live, live_s

@@ -136,6 +136,14 @@ def test_while_old_leases_hold_most_of_the_time_a_longer_hold_is_planned_for():
     assert learner.demand(LEARNS).mean_hold_s > 3 * (10 * 95 + 86) / 86
 
 
+def test_a_few_leases_that_are_kept_for_ever_count_for_no_more_than_their_vmis():
+    site = Site()
+    for _ in range(5):
+        site.ask("robot", 5.0, 1e9)
+    demand = site.run(3000, hold_s=0.5)
+    assert demand.rates_per_s[0] * demand.mean_hold_s == pytest.approx(5 + 1, rel=0.3)
+
+
 @pytest.mark.parametrize(("before", "flood"), [(0, 10), (2000, 10), (2000, 100)])
 def test_a_flood_that_holds_nothing_is_not_demand(before, flood):
     site = Site()
