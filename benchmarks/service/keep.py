@@ -38,7 +38,7 @@ _WATCH_S = 1.0
 _PATIENCE_S = 60.0
 
 
-class Site(contextlib.ExitStack):
+class RunningPlant(contextlib.ExitStack):
     """Two replicas of the service on PostgreSQL, the switches, and three boxes."""
 
     def __init__(self, folder: Path) -> None:
@@ -72,12 +72,12 @@ class Site(contextlib.ExitStack):
         return process
 
 
-Event = Callable[[Site, Robot, Lease], contextlib.AbstractAsyncContextManager[None]]
+Event = Callable[[RunningPlant, Robot, Lease], contextlib.AbstractAsyncContextManager[None]]
 """Entering makes the trouble, and leaving mends the plant for the next round."""
 
 
 @contextlib.asynccontextmanager
-async def _drain(site: Site, _: Robot, lease: Lease) -> AsyncIterator[None]:
+async def _drain(site: RunningPlant, _: Robot, lease: Lease) -> AsyncIterator[None]:
     await site.cordon(lease.node, True)
     yield
     await site.cordon(lease.node, False)
@@ -85,7 +85,7 @@ async def _drain(site: Site, _: Robot, lease: Lease) -> AsyncIterator[None]:
 
 def _signal_agent(number: int) -> Event:
     @contextlib.asynccontextmanager
-    async def event(site: Site, _: Robot, lease: Lease) -> AsyncIterator[None]:
+    async def event(site: RunningPlant, _: Robot, lease: Lease) -> AsyncIterator[None]:
         os.kill(site.agents[lease.node].pid, number)
         yield
         await asyncio.to_thread(site.agents[lease.node].wait, _PATIENCE_S)
@@ -95,13 +95,13 @@ def _signal_agent(number: int) -> Event:
 
 
 @contextlib.asynccontextmanager
-async def _move(_: Site, robot: Robot, __: Lease) -> AsyncIterator[None]:
+async def _move(_: RunningPlant, robot: Robot, __: Lease) -> AsyncIterator[None]:
     robot.drive_to("hall-b")
     yield
 
 
 @contextlib.asynccontextmanager
-async def _slow_down(site: Site, _: Robot, lease: Lease) -> AsyncIterator[None]:
+async def _slow_down(site: RunningPlant, _: Robot, lease: Lease) -> AsyncIterator[None]:
     node = site.plant.nodes[lease.node]
     node.set_work_ms({"control": 2 * CONTROL_MS})
     yield
@@ -112,13 +112,13 @@ async def _slow_down(site: Site, _: Robot, lease: Lease) -> AsyncIterator[None]:
 
 
 @contextlib.asynccontextmanager
-async def _kill_worker(_: Site, robot: Robot, lease: Lease) -> AsyncIterator[None]:
+async def _kill_worker(_: RunningPlant, robot: Robot, lease: Lease) -> AsyncIterator[None]:
     os.kill(_worker_pid(robot, lease), SIGKILL)
     yield
 
 
 @contextlib.asynccontextmanager
-async def _silence(site: Site, robot: Robot, lease: Lease) -> AsyncIterator[None]:
+async def _silence(site: RunningPlant, robot: Robot, lease: Lease) -> AsyncIterator[None]:
     pids = site.agents[lease.node].pid, _worker_pid(robot, lease)
     try:
         for pid in pids:
@@ -131,7 +131,7 @@ async def _silence(site: Site, robot: Robot, lease: Lease) -> AsyncIterator[None
 
 def _lose_broker(*, standby_too: bool) -> Event:
     @contextlib.asynccontextmanager
-    async def event(site: Site, _: Robot, __: Lease) -> AsyncIterator[None]:
+    async def event(site: RunningPlant, _: Robot, __: Lease) -> AsyncIterator[None]:
         def owners() -> list[Service]:
             return [r for r in site.replicas if r.alive() and r.metric("fogbroker_region_owned")]
 
@@ -169,7 +169,7 @@ _BROKERS = {
 
 
 def keep() -> None:
-    with scratch() as folder, Site(folder) as site:
+    with scratch() as folder, RunningPlant(folder) as site:
         start_s = median(_worker_start_s(site) for _ in range(9))
         report("a worker's own start", f"{start_s * 1000:.0f} ms")
         site.start()
@@ -202,7 +202,7 @@ def _report_break(
     report(f"{name}: longest with no VMI", figure, target, max(gaps_s) < most_s)
 
 
-async def _round(site: Site, event: Event, stays: bool) -> tuple[float, list[RobotJob]]:
+async def _round(site: RunningPlant, event: Event, stays: bool) -> tuple[float, list[RobotJob]]:
     """When the event struck, and every job."""
     timeout, unlimited = aiohttp.ClientTimeout(total=_JOB_TIMEOUT_S), aiohttp.TCPConnector(limit=0)
     async with (
@@ -229,7 +229,7 @@ async def _round(site: Site, event: Event, stays: bool) -> tuple[float, list[Rob
     return struck_at, robot.jobs
 
 
-async def _until_every_box_is_on_sale(site: Site, gateway: Gateway) -> None:
+async def _until_every_box_is_on_sale(site: RunningPlant, gateway: Gateway) -> None:
     async with asyncio.timeout(_PATIENCE_S):
         for name, hall in zip(site.plant.nodes, (*HALLS, "hall-a"), strict=True):
             others = site.plant.nodes.keys() - {name}
@@ -237,7 +237,7 @@ async def _until_every_box_is_on_sale(site: Site, gateway: Gateway) -> None:
                 await asyncio.sleep(0.1)
 
 
-def _worker_start_s(site: Site) -> float:
+def _worker_start_s(site: RunningPlant) -> float:
     port, folder, began = free_port(), site.plant.nodes["box-a"].folder, time.monotonic()
     with subprocess.Popen([*WORKER, str(port)], cwd=folder) as worker:
         while not accepts(port) and worker.poll() is None:

@@ -14,7 +14,7 @@ from fogwire.gateways.keeper import Keeper
 from fogwire.gateways.kept_lease import KeptLease
 from fogwire.gateways.lease import Lease
 from fogwire.gateways.pacing import retry_pause_s
-from fogwire.gateways.requester import Decline, Need, Requester, node_names
+from fogwire.gateways.requester import Decline, Requester, RequestTerms, node_names
 from fogwire.messages import Granted, Prefer, Quoted, Released, Renewed, Revoked
 from fogwire.protocol.topics import check_gateway_name, check_name
 from fogwire.transport.reconnecting_link import server_at
@@ -87,7 +87,7 @@ class Gateway:
         for up to that long, until the first lease is ready. A lease that is not ready within
         `start_timeout_s` is given up for another.
         """
-        need = Need(deadline_ms, task, max_price, prefer, zone, service, node_names(avoid))
+        need = RequestTerms(deadline_ms, task, max_price, prefer, zone, service, node_names(avoid))
         need.check()
         _check_wait(wait_s)
         if not start_timeout_s > 0:
@@ -122,7 +122,7 @@ class Gateway:
         `on_revoked` is called if the lease is taken away, and `on_degraded` if its VMI stops
         meeting the deadline. Either may be async.
         """
-        need = Need(deadline_ms, task, max_price, prefer, zone, service, node_names(avoid))
+        need = RequestTerms(deadline_ms, task, max_price, prefer, zone, service, node_names(avoid))
         callbacks, declines = LeaseCallbacks(on_revoked, on_degraded), 0
         end_at = time.monotonic() + _check_wait(wait_s)
         while True:
@@ -151,7 +151,7 @@ class Gateway:
         avoid: Iterable[str] = (),
     ) -> Quoted | Decline:
         """What a request would get now. Nothing is reserved or charged."""
-        need = Need(deadline_ms, None, max_price, prefer, zone, service, node_names(avoid))
+        need = RequestTerms(deadline_ms, None, max_price, prefer, zone, service, node_names(avoid))
         return await self._requester.quote(need)
 
     async def allocate(
@@ -171,7 +171,7 @@ class Gateway:
 
         `again` says that this follows a decline of the same need, and so is no new demand.
         """
-        need = Need(deadline_ms, task, max_price, prefer, zone, service, node_names(avoid))
+        need = RequestTerms(deadline_ms, task, max_price, prefer, zone, service, node_names(avoid))
         return await self._requester.allocate(need, again, request_id)
 
     async def renew(

@@ -13,7 +13,7 @@ from fogwire.gateways.calls import Call, Caller, RequestError, new_request_id
 from fogwire.gateways.changes import Changes
 from fogwire.gateways.lease import Lease
 from fogwire.gateways.lease_state import LeaseState, RenewalSchedule
-from fogwire.gateways.requester import Decline, Need, Requester, how_it_ended
+from fogwire.gateways.requester import Decline, Requester, RequestTerms, how_it_ended
 from fogwire.messages import Cancel, Decision, Renew, Renewed, Revoked
 
 LeaseCallback = Callable[[Lease], object]
@@ -51,7 +51,7 @@ class HeldLeases:
             state.hear(decision)
 
     async def take(
-        self, need: Need, again: bool, callbacks: LeaseCallbacks, changes: Changes
+        self, need: RequestTerms, again: bool, callbacks: LeaseCallbacks, changes: Changes
     ) -> HeldLease | Decline:
         """Ask once. A lease is renewed until `give_back`, and `changes` hears of its news."""
         asked_at, connections = time.monotonic(), self._caller.connections

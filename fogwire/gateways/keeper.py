@@ -23,8 +23,8 @@ from fogwire.gateways.pacing import Pacing, SuspectNodes
 from fogwire.gateways.requester import (
     MAX_AVOIDED,
     Decline,
-    Need,
     Requester,
+    RequestTerms,
     describe_ending,
     too_old_for,
 )
@@ -43,7 +43,7 @@ class Keeper:
         caller: Caller,
         requester: Requester,
         leases: HeldLeases,
-        need: Need,
+        need: RequestTerms,
         callbacks: LeaseCallbacks,
         start_timeout_s: float,
     ) -> None:
@@ -180,7 +180,7 @@ class Keeper:
             self.setback = f"declined as {outcome.reason}: {outcome.message or ''}".rstrip(": ")
         return outcome
 
-    async def _would_be_slower(self, need: Need) -> bool:
+    async def _would_be_slower(self, need: RequestTerms) -> bool:
         """Under soft deadlines a grant may be slower still than the lease that it is to replace."""
         held = self.working
         if held is None or _is_ending(held) or (slow_ms := held.state.slow_ms) is None:

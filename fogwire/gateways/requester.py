@@ -41,7 +41,7 @@ class Decline:
 
 
 @dataclass(frozen=True)
-class Need:
+class RequestTerms:
     """What an application asks for."""
 
     deadline_ms: float
@@ -106,7 +106,7 @@ class Requester:
         self._caller = caller
         self._clock_is_behind = False
 
-    async def quote(self, need: Need) -> Quoted | Decline:
+    async def quote(self, need: RequestTerms) -> Quoted | Decline:
         quoted = _offer(await self._caller.ask(need.quote()), Quoted)
         if quoted and (ignored := _ignored(need, quoted)):
             raise too_old_for(ignored)
@@ -114,7 +114,7 @@ class Requester:
 
     async def allocate(
         self,
-        need: Need,
+        need: RequestTerms,
         again: bool,
         own_id: str | None = None,
         on_ask: Callable[[str], None] = lambda _: None,
@@ -173,7 +173,7 @@ class Requester:
         return _expect(answer, messages.Leases).leases
 
 
-def _ignored(need: Need, offer: Granted | Quoted) -> str | None:
+def _ignored(need: RequestTerms, offer: Granted | Quoted) -> str | None:
     """A broker that knows of zones and services echoes them. An older one sells any VMI."""
     if need.zone is not None and offer.zone != need.zone:
         return "zone"
