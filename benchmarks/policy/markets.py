@@ -40,7 +40,7 @@ def market_at(policy: str, load: float, **changes: Any) -> Market:
     return Market(**(settings | changes))
 
 
-class Seller(Protocol):
+class SimulatedStock(Protocol):
     def offer(self, deadline_ms: float, elapsed_s: float) -> Offer | str: ...
     def take(self, index: int) -> None: ...
     def give_back(self, index: int) -> None: ...
@@ -58,7 +58,7 @@ class Earned(NamedTuple):
 
 
 def sales(
-    market: Market, seller: Seller, times_s: Floats, seed: int, hold_sigma: float = 0.0
+    market: Market, seller: SimulatedStock, times_s: Floats, seed: int, hold_sigma: float = 0.0
 ) -> Iterator[tuple[float, Offer]]:
     """Serve a request at each time. Holds are exponential, or lognormal with `hold_sigma`."""
     rng = np.random.default_rng([seed, 1])
@@ -90,7 +90,7 @@ def poisson_times(rate_per_s: float, duration_s: float, seed: int) -> Floats:
 
 
 def simulate(
-    market: Market, seller: Seller, requests: int, *, seed: int = 0, hold_sigma: float = 0.0
+    market: Market, seller: SimulatedStock, requests: int, *, seed: int = 0, hold_sigma: float = 0.0
 ) -> Earned:
     """About so many Poisson requests from the market, which need not be the one planned for."""
     rate_per_s, unit_s = market.rates_per_s[0], market.window_s or market.mean_hold_s or 1.0

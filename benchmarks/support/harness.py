@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from benchmarks.support import echo
 from fogwire.transport.servers import Server
@@ -81,7 +82,7 @@ def service_for(
     config: Path, server: Server, state: str | None = None, *, release: bool = False
 ) -> Service:
     """With `release`, it runs the code of `LAST_RELEASE`."""
-    where = {server.transport: str(server)}
+    where: dict[str, Any] = {server.transport: str(server)}
     if release:
         command = released.fogbroker(released.RELEASES[LAST_RELEASE])
         return released.service(config, command=command, state=state, **where)

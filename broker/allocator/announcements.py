@@ -17,6 +17,7 @@ from fogwire.messages import DEFAULT_SERVICE, Draining, Up
 MAX_NODES = 5_000
 CLOSED = "the region takes no announcements without `open_fleet = true`"
 _MOST_REFUSALS = 100
+"""More than anyone would read on the status page, and a bound on invented names."""
 
 
 def accept(state: State, node: str, message: Up | Draining) -> bool:

@@ -17,6 +17,7 @@ from broker.planning.planner import Planner
 from policy.price_plan import PricePlan
 
 _CALM_S = 10.0
+"""A fleet that starts has announced itself by then, so a search is seldom wasted."""
 _REST = 3
 """After a build it rests this many times as long, which leaves most of the core to decisions."""
 _REST_S_A_VMI = 0.0003

@@ -26,7 +26,9 @@ from broker.sheets.text import open_text
 
 MAX_LINE_CHARACTERS = 100_000
 _HEADER_WITHIN_LINES = 100
+"""Far more than any title or preamble takes."""
 _KEYS_WITHIN_OBJECTS = 1000
+"""Enough to see a key that few objects have, and few enough to hold in memory."""
 _SNIFFED_CHARACTERS = 4096
 _MOST_LISTED = 500
 _REMARKS = ("# ", "```")

@@ -16,7 +16,9 @@ POISSON_CV = (2 / 3, 1.5)
 _SLICES = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24)
 _FINE_BINS = 240  # each of the slice counts divides it
 _LEAST_IN_A_SLICE = 10
+"""With fewer requests, chance moves a slice's rate by over a third."""
 _LEAST_SWING = 1.25
+"""Rates that differ by less are not worth a list, since prices hardly follow them."""
 
 
 @dataclass(frozen=True)

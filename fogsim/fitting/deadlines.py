@@ -16,7 +16,9 @@ GOOD_DISTANCE = 0.03
 """A fit is good if its share of requests below any deadline is within this of the trace's."""
 
 _SAMPLE = 20_000
+"""Deadlines that each distribution is fitted to. More would only take longer."""
 _MOST_REPEATED_CLASSES, _LEAST_REPEATS = 200, 50
+"""So few values, each so often, were chosen from a list and not drawn from a curve."""
 _FROM_ZERO = (
     "expon",
     "halfnorm",

@@ -15,6 +15,7 @@ from fogsim.fitting.toml_lines import array, comment
 from loadgen.traffic.traces import Trace
 
 _FEW_REQUESTS = 100
+"""With fewer, chance alone moves the rate by over a tenth."""
 
 
 class Fit(Struct, frozen=True, kw_only=True, omit_defaults=True):

@@ -26,6 +26,7 @@ from broker.learning.memory import (
 from fogsim.fitting.toml_lines import array, comment
 
 _FEW_REQUESTS = 100
+"""With fewer, chance alone moves the rate by over a tenth."""
 
 
 class Learnt(Struct, frozen=True, kw_only=True):

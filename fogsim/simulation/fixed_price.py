@@ -11,6 +11,7 @@ from policy.strategies import DECLINED, FreeFleet, Requests, Sales
 
 TUNING_REQUESTS = 30_000
 _FIRST_GRID, _FINER_GRID, _REFINEMENTS = 24, 8, 2
+"""Each price tried costs a simulation. Revenue is flat near the best, so two refinements do."""
 
 
 @dataclass(frozen=True)

@@ -37,8 +37,11 @@ Progress = Callable[[float], None]
 """Told what share of the work is done."""
 
 _WARM_UP_HOLDS, _SCORED_HOLDS = 5, 20
+"""After five mean holds, under 1% of the effect of an empty start is left."""
 _LEAST_REQUESTS_IN_A_RUN = 500
+"""So that a quiet region's run is not mostly chance."""
 _DEFAULT_REQUESTS, _MOST_DEFAULT_RUNS = 50_000, 200
+"""Over all runs: a few seconds of work, for intervals of a percent or two."""
 # The allocator takes about as long as this many of the other strategies.
 _ALLOCATOR_WORK = 5
 

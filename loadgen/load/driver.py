@@ -28,9 +28,11 @@ _TICK_S = 0.001
 """Batches are at least this far apart."""
 _IDLE_S = 0.02
 _MAX_BATCH = 2_000
+"""A driver that has fallen behind must still stop to read its answers."""
 _MAX_BACKLOG = 20_000
 """With this much unconfirmed by the server, repeating a request would only add to the queue."""
 _RETRY_S = (1.0, 2.0, 4.0)
+"""Growing waits, so that repeats do not add much to a service that is already slow."""
 _LEAST_CLEAN_UP_S = 3.0
 _SETTLE_WHEN_STOPPED_S = 1.0
 

@@ -8,6 +8,7 @@ from msgspec import Struct
 from loadgen.load.summary import LoadSummary
 
 _CLOSE_ENOUGH = 1.1
+"""A machine's speed varies by more than this between two runs."""
 _LOWEST_RATE_PER_S = 1.0
 
 

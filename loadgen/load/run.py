@@ -21,10 +21,12 @@ from loadgen.load.records import Job, Outcome, RunProgress, Schedule
 from loadgen.load.summary import Run
 
 _LEAD_S = 0.2
+"""For every driver to hear when the run starts, before it does."""
 _PROGRESS_S = 1.0
 _HEARTBEAT_S = 2.0
 _PROBE_S = (3.0, 60.0)
 _NODES_LAG_S = 3.0
+"""The nodes' last messages may come this long after the gateways'."""
 
 OnProgress = Callable[[float, RunProgress], None]
 

@@ -22,6 +22,7 @@ _RUNNING = frozenset(("granted", "running", "r", "live", "active", "started", "i
 _NO_END = NO_VALUE | {"0", "0.0", "-1", "running", "0000-00-00 00:00:00", "0001-01-01t00:00:00z"}
 YEAR_3000 = 32_503_680_000
 _LEAST_CUT_OFF = 5
+"""Fewer leases than this can end together by chance."""
 
 
 class _Moments:

@@ -5,7 +5,9 @@ import numpy as np
 from policy.units import Floats, Indices
 
 MAX_TIERS = 256
+"""A menu costs time by its tiers, and so many leave each narrower than a delay can be measured."""
 _MOST_IN_PLACE = 16
+"""About as many changes in place as cost one recount of a large fleet."""
 
 
 def tiers_of(qualities: Floats, walls: Indices | None = None) -> Indices:

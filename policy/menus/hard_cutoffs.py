@@ -13,6 +13,7 @@ from policy.units import Floats, Indices
 
 FAMILIES = ("fluid", "capped")
 _JUST_ABOVE = 1 + 1e-9
+"""Well past rounding, and far below any real difference of deadline."""
 
 
 class Shape(NamedTuple):
