@@ -9,6 +9,7 @@ import contextlib
 import json
 import math
 import os
+import random
 import sqlite3
 from collections import defaultdict
 from functools import partial
@@ -300,6 +301,8 @@ def simulate(seed, path):
         simulation = Simulation(seed, path)
         return simulation, await simulation.run()
 
+    # The pauses between a region's tries to connect are drawn from the shared generator.
+    random.seed(seed)
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:
         return runner.run(run())
 

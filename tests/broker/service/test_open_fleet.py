@@ -48,7 +48,8 @@ def test_two_lines_sell_what_is_announced_and_a_restart_keeps_what_was_learnt(
     client.publish("status/edge", type="up", rtt_ms=2, vmis=VMIS)
     client.wait_for("nodes/edge", 3, type="sync", cordoned=True)
     after = status()
-    assert after["demand"] == before["demand"] | {"requests": 44}
+    # The last request sought a successor to a degraded lease, and so was no new demand.
+    assert after["demand"] == before["demand"] | {"requests": 43}
     assert after["nodes"][0]["measured_ms"] == {"a": 3, "b": 6}
     assert (after["vmis_in_service"], after["nodes"][0]["cordoned"]) == (0, True)
     assert client.allocate(2, request_id=held["request_id"]) == held
