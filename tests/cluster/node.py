@@ -58,6 +58,7 @@ cni.bin_dir = "/usr/lib/cni"
             "clusterDNS": [HOST],
             "clusterDomain": "cluster.local",
             "runtimeRequestTimeout": "10m",
+            "localStorageCapacityIsolation": False,
             # No image could be pulled again.
             "imageGCHighThresholdPercent": 100,
             # How soon a changed ConfigMap reaches a pod.
@@ -75,6 +76,8 @@ def add_node(box: Sandbox, cluster: Cluster, images: Path) -> None:
     (kernel,), (initrd,) = root.glob("boot/vmlinuz-*"), root.glob("boot/initrd.img-*")
     boot = "root=/dev/vda rw init=/sbin/node-init console=ttyS0 quiet panic=-1 net.ifnames=0"
     boot += f" mitigations=off apparmor=0 tsc=reliable HOST={HOST} NODE={NODE} PODS={_POD_NETWORK}"
+    # Fine timers and zeroed pages are slow to emulate, and code that moves is translated again.
+    boot += " highres=off nohz=off init_on_alloc=0 norandmaps"
     box.start(
         "node",
         # numpy needs x86-64-v2. The wider instructions of later models are slow to emulate.
