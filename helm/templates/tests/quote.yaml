@@ -9,5 +9,6 @@ metadata:
     {{- /* An earlier Helm may delete the pod before `helm test --logs` has read it. */}}
     helm.sh/hook-delete-policy: before-hook-creation{{ if semverCompare ">=4.3.0-0" .Capabilities.HelmVersion.Version }},hook-succeeded{{ end }}
 spec:
-  activeDeadlineSeconds: 180
+  # Time to pull the image too, and just under the five minutes that Helm waits.
+  activeDeadlineSeconds: 280
   {{- include "fogbroker.clientPod" (list . "quote" (list "quote" "--region" $region "--deadline-ms" "10")) | nindent 2 }}

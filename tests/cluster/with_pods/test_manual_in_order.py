@@ -110,7 +110,9 @@ def test_the_agent_runs_the_worker_of_each_service(plant, held):
     plant.fogbroker(f"release --region plant --gateway robot-7 {vision['lease_id']}", **ROBOT)
     control = robot_lease(plant, "control")
     held["robot-7"] = control["lease_id"]
-    assert (vision["delay_ms"], control["delay_ms"]) == (31, 3)
+    # The region adds a margin to delays that are announced.
+    assert 31 <= vision["delay_ms"] < 35
+    assert 3 <= control["delay_ms"] < 3.5
     addresses = {f"http://{pod['status']['podIP']}:8001" for pod in plant.space.pods("fognode")}
     assert control["address"] in addresses
     if plant.site.own_node:
