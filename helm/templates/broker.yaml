@@ -135,7 +135,14 @@ spec:
     requests:
       storage: {{ .Values.persistence.size }}
   {{- else }}
-  {{- pick $earlier.spec "accessModes" "storageClassName" "resources" | toYaml | nindent 2 }}
+  {{- /* The class cannot change, so it is named only if Helm named it, and not if it is the default. */}}
+  {{- $spec := pick $earlier.spec "accessModes" "resources" }}
+  {{- range $earlier.metadata.managedFields }}
+  {{- if and (contains "helm" .manager) (contains "f:storageClassName" (toJson .fieldsV1)) }}
+  {{- $_ := set $spec "storageClassName" $earlier.spec.storageClassName }}
+  {{- end }}
+  {{- end }}
+  {{- toYaml $spec | nindent 2 }}
   {{- end }}
 {{- end }}
 {{- if .Values.podDisruptionBudget.enabled }}

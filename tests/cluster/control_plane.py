@@ -15,6 +15,17 @@ from tests.servers.tools import kubernetes
 HOST, HOST_NETWORK = "10.90.0.1", "10.90.0.0/24"
 SERVICE_NETWORK = "10.92.0.0/24"
 LINK = "node0"
+STORAGE_CLASS = "local"
+_DEFAULT_STORAGE = {
+    "apiVersion": "storage.k8s.io/v1",
+    "kind": "StorageClass",
+    "metadata": {
+        "name": STORAGE_CLASS,
+        "annotations": {"storageclass.kubernetes.io/is-default-class": "true"},
+    },
+    "provisioner": "kubernetes.io/no-provisioner",
+    "volumeBindingMode": "WaitForFirstConsumer",
+}
 
 
 def start_control_plane(box: Sandbox) -> Cluster:
@@ -52,6 +63,7 @@ def start_control_plane(box: Sandbox) -> Cluster:
     box.wait_for(
         lambda: cluster.answers("get", "serviceaccount/default"), "controllers", START_TIMEOUT_S
     )
+    cluster.apply(_DEFAULT_STORAGE)
     return cluster
 
 

@@ -8,7 +8,7 @@ import json
 import shutil
 from pathlib import Path
 
-from tests.cluster.control_plane import HOST, HOST_NETWORK, LINK
+from tests.cluster.control_plane import HOST, HOST_NETWORK, LINK, STORAGE_CLASS
 from tests.cluster.kubernetes import Cluster
 from tests.cluster.node_images import PAUSE
 from tests.cluster.sandbox import Sandbox
@@ -92,7 +92,7 @@ def add_node(box: Sandbox, cluster: Cluster, images: Path) -> None:
     flags = ("--kubeconfig=kubeconfig", "--leader-elect=false", "--secure-port=0")
     box.start("scheduler", kubernetes() / "kube-scheduler", *flags)
     _start_dns(box)
-    cluster.apply(*_storage())
+    cluster.apply(*_volumes())
     box.wait_for(
         lambda: (
             cluster.answers("wait", f"node/{NODE}", "--for=create", "--timeout=10s")
@@ -148,24 +148,16 @@ def _start_dns(box: Sandbox) -> None:
     box.start("dns", kubernetes() / "coredns")
 
 
-def _storage() -> list[dict]:
-    """A default storage class, of folders on the node that belong to root, as new disks do."""
-    default = {"storageclass.kubernetes.io/is-default-class": "true"}
-    storage_class = {
-        "apiVersion": "storage.k8s.io/v1",
-        "kind": "StorageClass",
-        "metadata": {"name": "local", "annotations": default},
-        "provisioner": "kubernetes.io/no-provisioner",
-        "volumeBindingMode": "WaitForFirstConsumer",
-    }
+def _volumes() -> list[dict]:
+    """Folders on the node, which belong to root as new disks do."""
     here = {"key": "kubernetes.io/hostname", "operator": "In", "values": [NODE]}
     spec = {
-        "storageClassName": "local",
+        "storageClassName": STORAGE_CLASS,
         "capacity": {"storage": "5Gi"},
         "accessModes": ["ReadWriteOnce"],
         "nodeAffinity": {"required": {"nodeSelectorTerms": [{"matchExpressions": [here]}]}},
     }
-    volumes = [
+    return [
         {
             "apiVersion": "v1",
             "kind": "PersistentVolume",
@@ -174,4 +166,3 @@ def _storage() -> list[dict]:
         }
         for number in range(1, _VOLUMES + 1)
     ]
-    return [storage_class, *volumes]

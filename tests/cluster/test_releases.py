@@ -155,6 +155,13 @@ def test_the_move_to_postgresql_has_one_pod_on_the_volume_and_rolls_back(space):
     assert (broker(space), lasting(space)) == (idle, kept)
 
 
+def test_a_volume_that_is_left_behind_keeps_a_class_that_the_values_drop(space):
+    install(space, {"maintenance": True, "persistence": {"storageClass": "fast"}})
+    space.upgrade(ON_POSTGRES | {"persistence": {"storageClass": ""}})
+    space.helm("rollback", RELEASE, "1")
+    assert space.get(f"pvc/{RELEASE}")["spec"]["storageClassName"] == "fast"
+
+
 def test_a_deleted_volume_is_not_made_again_on_postgresql(space):
     install(space, {"maintenance": True})
     space.upgrade(ON_POSTGRES | {"maintenance": False})
