@@ -16,15 +16,16 @@ async def embedded_server(
     port: int | None = None, topic_prefix: str | None = None
 ) -> AsyncIterator[MqttServer]:
     """Listen on `port`. With 0 any free port serves, and with None 1883 does if it is free."""
-    from amqtt.broker import Broker
     from amqtt.errors import BrokerError
+
+    from broker.process.amqtt_server import AmqttServer
 
     chosen = _free(DEFAULT_PORT if port is None else port) or (port is None and _free(0))
     refusal = f"cannot start an MQTT server on {_LOOPBACK}:{chosen or port}: the port is taken"
     if not chosen:
         raise RunFailedError(refusal)
     server = MqttServer(_LOOPBACK, chosen, topic_prefix=read_topic_prefix(topic_prefix))
-    broker = Broker(
+    broker = AmqttServer(
         {
             "listeners": {"default": {"type": "tcp", "bind": f"{_LOOPBACK}:{chosen}"}},
             "plugins": {
