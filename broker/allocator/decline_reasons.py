@@ -13,9 +13,10 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from broker.allocator.inventory import Inventory, Need, Sale
-from broker.config.model import Vmi
+from broker.config.model import Billing, Vmi
 from broker.config.vmis import MAX_DELAY_MS
 from fogwire.messages import DEFAULT_SERVICE, Declined
+from fogwire.protocol.price_text import format_price
 
 _ROUNDED_UP = Context(prec=3, rounding=ROUND_CEILING)
 
@@ -84,7 +85,7 @@ def explained(inventory: Inventory, need: Need, declined: Declined, now: float) 
     message = _obstacle(inventory, need, declined.reason, fastest_ms)
     for changed in _other_requests(inventory, need, fastest_ms, now):
         if isinstance(sale := inventory.judge(changed, now), Sale):
-            message += f"; {_hint(need, changed, sale)}"
+            message += f"; {_hint(need, changed, sale, inventory.config.billing)}"
             break
     return replace(
         declined,
@@ -153,7 +154,7 @@ def _other_requests(
                     yield replace(unbounded, max_price=_rounded_up(sale.price))
 
 
-def _hint(need: Need, changed: Need, sale: Sale) -> str:
+def _hint(need: Need, changed: Need, sale: Sale, billing: Billing | None) -> str:
     changes = []
     if changed.deadline_ms != need.deadline_ms:
         changes.append(f"deadline_ms = {_plain(changed.deadline_ms)}")
@@ -164,7 +165,8 @@ def _hint(need: Need, changed: Need, sale: Sale) -> str:
     if changed.avoid != need.avoid:
         changes.append("no avoid")
     how = f"with {' and '.join(changes)}" if changes else "under a new request_id"
-    delay, price = _plain(_rounded_up(sale.delay_ms)), _plain(_rounded_up(sale.price))
+    unit = (billing.currency, billing.per_s) if billing else ()
+    delay, price = _plain(_rounded_up(sale.delay_ms)), format_price(_rounded_up(sale.price), *unit)
     return f"{how} it would now get a VMI of {delay} ms for {price}"
 
 
