@@ -71,7 +71,8 @@ async def test_existing_secrets_reach_secured_servers(
     manifests, config = render(values), tmp_path / "fogbroker.toml"
     config.write_text(one(manifests, "ConfigMap")["data"][config.name])
     pod = one(manifests, "Deployment")["spec"]["template"]
-    service = serve(config, env=variables_of(pod, secrets, tmp_path))
+    variables = variables_of(pod, secrets, tmp_path)
+    service = serve(config, state=variables["FOGBROKER_STATE"], env=variables)
     for transport in ("mqtt", "kafka"):
         line = f'fogbroker_transport_up{{region="charted",transport="{transport}"}} 1'
         eventually(lambda line=line: line in service.get("/metrics")[1], what=line)
