@@ -58,6 +58,8 @@ cni.bin_dir = "/usr/lib/cni"
             "clusterDNS": [HOST],
             "clusterDomain": "cluster.local",
             "runtimeRequestTimeout": "10m",
+            # A watch gets one second to begin, which a slow node misses, and its pod then waits.
+            "configMapAndSecretChangeDetectionStrategy": "Get",
             "localStorageCapacityIsolation": False,
             # No image could be pulled again.
             "imageGCHighThresholdPercent": 100,
