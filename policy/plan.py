@@ -12,7 +12,7 @@ from policy.market import Market
 from policy.menus.hard_cutoffs import FAMILIES, Shape
 from policy.menus.market_tables import Tables
 from policy.menus.pricing import Stock
-from policy.outages import share_in_service
+from policy.revenue_in_service import share_in_service
 from policy.tuning.forecast import HOUR_S, Forecast, Forecaster
 from policy.tuning.search import UNCAPPED, best_shape, miniature, quick_shape
 

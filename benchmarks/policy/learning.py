@@ -23,8 +23,8 @@ from broker.allocator.commands import Configure, FromGateway, ReviewDemand
 from broker.allocator.events import LeaseGranted
 from broker.allocator.plan_inputs import PlanInputs
 from broker.config.model import RegionConfig
-from broker.learning.heard import HeardLease, HeardRequest
 from broker.learning.learner import Learner
+from broker.learning.observations import HeardLease, HeardRequest
 from broker.planning.plans import build_plan
 from broker.sheets.format import SheetFormat
 from fogsim.simulation.virtual_time import VirtualRegion

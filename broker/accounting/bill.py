@@ -9,8 +9,8 @@ from typing import Literal
 
 from msgspec import Struct
 
-from broker.accounting.amounts import BilledLease, Part, Total, payable, unrounded
 from broker.accounting.held_time import HeldTime
+from broker.accounting.lease_costs import BilledLease, Part, Total, payable, unrounded
 from broker.allocator.charges import microseconds
 from broker.allocator.clock_doubts import ClockDoubts
 from broker.allocator.records import Progress

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from broker.accounting.amounts import ALL_TIME_US, BilledLease, Part, Span, part_of
+from broker.accounting.lease_costs import ALL_TIME_US, BilledLease, Part, Span, part_of
 from broker.allocator import charges
 from broker.allocator.records import NodeRecord, Progress
 from broker.journal.database import Database

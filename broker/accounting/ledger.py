@@ -7,8 +7,8 @@ from operator import attrgetter
 from msgspec import Struct
 from msgspec.structs import astuple
 
-from broker.accounting.amounts import BilledLease, Part, unrounded
 from broker.accounting.held_time import HeldTime
+from broker.accounting.lease_costs import BilledLease, Part, unrounded
 from broker.allocator.records import Lease
 from broker.journal.database import Database, Row
 from broker.journal.history import Period, recorded_regions, serials_of, utc

@@ -5,8 +5,8 @@ from datetime import datetime, time, timedelta
 from decimal import Decimal
 from pathlib import Path
 
-from broker.accounting.amounts import EXACT
 from broker.accounting.bill import AccountRow, Bill, LeaseRow
+from broker.accounting.lease_costs import EXACT
 from broker.reports.html_page import Report
 from fogwire.protocol.price_text import format_price
 

@@ -4,7 +4,7 @@ from msgspec import Struct
 
 from broker.allocator.records import Estimate, Lease
 from broker.allocator.state import State
-from broker.learning.heard import HeardLease, HeardRequest
+from broker.learning.observations import HeardLease, HeardRequest
 from fogwire.messages import DEFAULT_SERVICE, Allocate
 
 _KEEP_ESTIMATE_EVERY_S = 60.0

@@ -13,7 +13,7 @@ from broker.allocator.records import Change, Decline, Lease, Progress
 from broker.errors import BadInputError
 from broker.journal.database import PAGE_ROWS, Database, Row
 from broker.journal.migrations import LONG_LEASE_SERIALS
-from broker.journal.packing import unpacked
+from broker.journal.plan_compression import unpacked
 from broker.journal.retention import deletion_in
 from broker.journal.schema import CHANGES, DECLINES, IS_LIVE, LEASES, Deletion, Table
 

@@ -13,7 +13,7 @@ from typing import TypeVar
 from broker.allocator.clock_doubts import DOUBT_S, ClockDoubts
 from broker.allocator.records import FORGOTTEN, Progress
 from broker.journal.database import PAGE_ROWS, Database
-from broker.journal.packing import delete_unused_bases, pack_plan
+from broker.journal.plan_compression import delete_unused_bases, pack_plan
 from broker.journal.schema import CANCELLATIONS, DECLINES, DELETIONS, Deletion
 
 _Key = TypeVar("_Key")

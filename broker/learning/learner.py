@@ -29,7 +29,6 @@ from msgspec.structs import asdict
 
 from broker.config.model import DemandConfig, RegionConfig
 from broker.learning.demand_mismatch import misfit_of
-from broker.learning.heard import HeardLease, HeardRequest, RegionNow
 from broker.learning.memory import (
     Memory,
     ServiceMemory,
@@ -39,6 +38,7 @@ from broker.learning.memory import (
     zone_shares,
 )
 from broker.learning.moves import Moves
+from broker.learning.observations import HeardLease, HeardRequest, RegionNow
 from broker.learning.price_caps import PriceCaps, fastest_by_service
 from broker.learning.prior import prior_of, prior_request
 from broker.learning.sample import deadlines_in_order

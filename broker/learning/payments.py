@@ -23,7 +23,7 @@ from operator import mul
 from msgspec import Struct
 
 from broker.config.model import Billing
-from broker.learning.heard import HeardLease, HeardRequest, by_gateway
+from broker.learning.observations import HeardLease, HeardRequest, by_gateway
 
 DOUBTED = 0.5
 """Chance takes a little from an honest gateway's share, but seldom this much."""

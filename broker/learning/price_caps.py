@@ -9,7 +9,7 @@ import math
 
 from broker.config.model import RegionConfig
 from broker.config.vmis import MAX_DELAY_MS
-from broker.learning.heard import HeardRequest
+from broker.learning.observations import HeardRequest
 from fogwire.messages import DEFAULT_SERVICE
 
 _STEP = math.log(1.02)

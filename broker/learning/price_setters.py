@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 from operator import attrgetter
 
-from broker.learning.heard import HeardRequest, by_gateway
+from broker.learning.observations import HeardRequest, by_gateway
 
 _FEW_SHARE, _FEW = 1 / 64, 16
 """The absence of fewer requests than this would go unnoticed for a sample's whole length."""

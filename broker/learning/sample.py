@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS
 from broker.learning.deadlines import Quantiles, marks_of
-from broker.learning.heard import HeardRequest
+from broker.learning.observations import HeardRequest
 from broker.learning.zones import ZoneMix, mix_of
 
 _MOST_KEPT = 4096

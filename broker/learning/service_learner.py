@@ -9,9 +9,9 @@ from msgspec.structs import replace
 
 from broker.config.model import DemandConfig, RegionConfig
 from broker.learning.deadlines import describe
-from broker.learning.heard import HeardLease, HeardRequest, RegionNow
 from broker.learning.load import Hold, Rate
 from broker.learning.memory import ServiceMemory
+from broker.learning.observations import HeardLease, HeardRequest, RegionNow
 from broker.learning.payments import DOUBTED
 from broker.learning.price_setters import PriceSetters, least_deadline_ms
 from broker.learning.sample import RequestSample

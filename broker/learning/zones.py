@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from msgspec import Struct
 
 from broker.learning.deadlines import angle_of, chance_error
-from broker.learning.heard import HeardRequest
+from broker.learning.observations import HeardRequest
 
 UNLISTED = "(unlisted)"
 """Stands for every zone that no node lists. No zone can have this name."""

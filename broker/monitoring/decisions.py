@@ -10,7 +10,7 @@ from broker.journal.database import Database
 from broker.journal.history import recorded_regions, utc
 from broker.journal.schema import DECLINES, LEASES, Table
 from broker.monitoring.fleet import without_lease_ids
-from broker.monitoring.pacing import PAUSE_S
+from broker.monitoring.time_slicing import PAUSE_S
 from fogwire.protocol.price_text import price_unit
 
 _MOST_FOUND = 50

@@ -6,8 +6,8 @@ from itertools import islice
 
 from broker.journal.history import utc
 from broker.monitoring.fleet import without_lease_ids
+from broker.monitoring.fleet_survey import Onsets, Survey, Tally, latest
 from broker.monitoring.problems import MOST_OF_A_KIND, Problem
-from broker.monitoring.survey import Onsets, Survey, Tally, latest
 from broker.pipeline.worker_failures import MOST_NAMED, FailureRun
 from fogwire.messages import DEFAULT_SERVICE
 

@@ -15,9 +15,9 @@ from broker.errors import RunFailedError
 from broker.journal.database import JournalUnavailableError
 from broker.monitoring.decisions import DecisionSearch, find_decisions
 from broker.monitoring.metrics import metrics_text
-from broker.monitoring.pacing import PacedAnswer
 from broker.monitoring.problems import ProblemWatch
 from broker.monitoring.status import status_json
+from broker.monitoring.time_slicing import PacedAnswer
 from broker.service.service import Service
 
 _CONTENT_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}

@@ -14,9 +14,9 @@ from broker.allocator.records import EndReason
 from broker.allocator.state import State
 from broker.links.region_link import TROUBLE_KINDS
 from broker.monitoring.fleet import NodeView, VmiState
+from broker.monitoring.fleet_survey import LEASE_STATES, Survey
 from broker.monitoring.metric_families import Scrape
-from broker.monitoring.pacing import Steps
-from broker.monitoring.survey import LEASE_STATES, Survey
+from broker.monitoring.time_slicing import Steps
 from broker.pipeline.counters import UNLISTED, NamedCounts
 from broker.pipeline.pipeline import Pipeline
 from broker.pipeline.revenue import currency_of

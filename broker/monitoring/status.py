@@ -11,10 +11,10 @@ from broker.journal.history import utc
 from broker.monitoring.decisions import describe_decision
 from broker.monitoring.decline_problems import decline_problems
 from broker.monitoring.fleet_problems import failing_workers, fleet_problems
-from broker.monitoring.pacing import Steps
+from broker.monitoring.fleet_survey import LEASE_STATES, Survey, Tally
 from broker.monitoring.prices import price_rows
 from broker.monitoring.problems import Problem, ProblemWatch, gravest_first
-from broker.monitoring.survey import LEASE_STATES, Survey, Tally
+from broker.monitoring.time_slicing import Steps
 from broker.pipeline.counters import NamedCounts
 from broker.pipeline.last_hour import Minute
 from broker.pipeline.pipeline import Pipeline

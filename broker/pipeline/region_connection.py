@@ -11,7 +11,7 @@ from broker.links.other_sellers import LOOK_EVERY_S, OtherSellerError
 from broker.links.region_link import RegionLink, RegionLinkOptions, TroubleKind
 from broker.pipeline.inbox import CaughtUp, Inbox, Opened
 from broker.pipeline.outbox import Outbox
-from broker.pipeline.refusals import Refusals
+from broker.pipeline.refused_messages import Refusals
 from broker.pipeline.region_clock import RegionClock
 from fogwire.errors import LinkError, LinkRefusedError
 from fogwire.transport.retry_pacer import RetryPacer

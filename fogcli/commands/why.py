@@ -43,7 +43,7 @@ def why(
     """
     import asyncio
 
-    from broker.accounting.story import Stories, tell
+    from broker.accounting.request_story import Stories, tell
     from broker.journal.choose_database import database_at
     from fogcli.printing.stories import print_list, print_stories
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from datetime import datetime
 from decimal import Decimal
 
-from broker.accounting.story import Asked, LeaseStory, Story, VmiStory
+from broker.accounting.request_story import Asked, LeaseStory, Story, VmiStory
 from fogcli.printing.output import print_table, printable
 from fogwire.protocol.price_text import format_price
 

@@ -3,7 +3,7 @@
 import asyncio
 from functools import cached_property
 
-from fogwire.agent import strays
+from fogwire.agent import stray_workers
 from fogwire.agent.processes import Processes
 from fogwire.agent.settings import Settings
 from fogwire.agent.start_faults import StartFaults
@@ -52,7 +52,7 @@ class Workers:
     @cached_property
     def _leases_with_strays(self) -> set[str]:
         """Strays are older than this agent's first worker, so one look will do."""
-        return set(strays.processes_by_lease())
+        return set(stray_workers.processes_by_lease())
 
     async def _work(
         self, holding: Holding, worker: Worker, earlier: "asyncio.Task[None] | None"
@@ -63,7 +63,7 @@ class Workers:
                 await asyncio.wait([earlier])
             if holding.lease_id in self._leases_with_strays:
                 grace_s = self._settings.stop_grace_s
-                await first(strays.outlast(holding.lease_id, grace_s), worker.is_over.wait())
+                await first(stray_workers.outlast(holding.lease_id, grace_s), worker.is_over.wait())
             await worker.run(self._processes, self._turn_to_start)
         finally:
             if self._last_on_vmi[holding.vmi] is asyncio.current_task():

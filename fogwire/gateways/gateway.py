@@ -8,13 +8,13 @@ from typing import Any, Self
 
 from fogwire.errors import SettingsError
 from fogwire.gateways.calls import Caller
-from fogwire.gateways.changes import Changes
+from fogwire.gateways.change_waiter import Changes
 from fogwire.gateways.held_leases import HeldLeases, LeaseCallback, LeaseCallbacks
 from fogwire.gateways.keeper import Keeper
 from fogwire.gateways.kept_lease import KeptLease
 from fogwire.gateways.lease import Lease
-from fogwire.gateways.pacing import retry_pause_s
 from fogwire.gateways.requester import Decline, Requester, RequestTerms, node_names
+from fogwire.gateways.retry_timing import retry_pause_s
 from fogwire.messages import Granted, Prefer, Quoted, Released, Renewed, Revoked
 from fogwire.protocol.topics import check_gateway_name, check_name
 from fogwire.transport.reconnecting_link import server_at

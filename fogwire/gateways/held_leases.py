@@ -10,7 +10,7 @@ from typing import Any
 
 from fogwire.errors import LinkError
 from fogwire.gateways.calls import Call, Caller, RequestError, new_request_id
-from fogwire.gateways.changes import Changes
+from fogwire.gateways.change_waiter import Changes
 from fogwire.gateways.lease import Lease
 from fogwire.gateways.lease_state import LeaseState, RenewalSchedule
 from fogwire.gateways.requester import Decline, Requester, RequestTerms, how_it_ended

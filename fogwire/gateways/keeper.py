@@ -2,8 +2,8 @@
 
 It sleeps while the current lease is sound. When there is none, or that one is at risk, slow or
 about to reach `max_hold`, it asks for a successor, waits until that is ready, and hands over. The
-old lease is released when its last use ends. pacing.py says when it may ask, and lease_slots.py
-sees that it never holds more than two.
+old lease is released when its last use ends. retry_timing.py says when it may ask, and
+lease_slots.py sees that it never holds more than two.
 """
 
 import asyncio
@@ -16,10 +16,9 @@ from collections.abc import AsyncIterator
 
 from fogwire.errors import LinkError
 from fogwire.gateways.calls import Caller, RequestError
-from fogwire.gateways.changes import Changes
+from fogwire.gateways.change_waiter import Changes
 from fogwire.gateways.held_leases import HeldLease, HeldLeases, LeaseCallbacks
 from fogwire.gateways.lease_slots import LeaseSlots
-from fogwire.gateways.pacing import Pacing, SuspectNodes
 from fogwire.gateways.requester import (
     MAX_AVOIDED,
     Decline,
@@ -28,6 +27,7 @@ from fogwire.gateways.requester import (
     describe_ending,
     too_old_for,
 )
+from fogwire.gateways.retry_timing import Pacing, SuspectNodes
 
 _NOT_WORKING = ("node_down", "fault")
 """A job sent to such a VMI would be lost, so it had better wait for the successor."""

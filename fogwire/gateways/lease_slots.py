@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 
-from fogwire.gateways.changes import Changes
+from fogwire.gateways.change_waiter import Changes
 from fogwire.gateways.held_leases import HeldLease, HeldLeases
 
 _MOST_HELD = 2

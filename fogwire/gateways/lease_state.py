@@ -5,7 +5,7 @@ import math
 import time
 from datetime import datetime
 
-from fogwire.gateways.changes import Changes
+from fogwire.gateways.change_waiter import Changes
 from fogwire.messages import AtRisk, Decision, Degraded, Granted, Ready, Renewed, Revoked
 
 _RENEWALS_IN_A_LIFE = 3

@@ -22,10 +22,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from policy.pools.asks import Asks
-from policy.pools.chains import Chains
 from policy.pools.layout import Layout
+from policy.pools.markov_chains import Chains
 from policy.pools.sample import Kinds, Sample, Singles
+from policy.pools.willingness_to_pay import Asks
 from policy.tuning.forecast import HOUR_S
 from policy.units import Floats, Indices
 

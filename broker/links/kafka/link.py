@@ -12,7 +12,7 @@ from broker.links.kafka import health
 from broker.links.kafka.former_prefix import refuse_to_strand_requests
 from broker.links.kafka.group_offsets import GroupOffsets
 from broker.links.kafka.key_warnings import KeyCheckingReader
-from broker.links.kafka.lag import report_positions
+from broker.links.kafka.offsets_for_lag_tools import report_positions
 from broker.links.kafka.patient_writer import PatientWriter
 from broker.links.kafka.seller_group import SellerGroup, someone_answers
 from broker.links.region_link import RegionLink, RegionLinkOptions, Trouble

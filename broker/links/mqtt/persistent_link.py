@@ -14,10 +14,10 @@ import time
 from collections.abc import Iterable
 from hashlib import blake2b
 
-from broker.links.mqtt.first_look import CheckLink, look
 from broker.links.mqtt.queue_markers import QueueMarkers, marker_address
 from broker.links.mqtt.seller_queue import SellerQueue
 from broker.links.mqtt.sender import Sender
+from broker.links.mqtt.startup_checks import CheckLink, look
 from broker.links.other_sellers import QUESTION_START, OtherSellerError
 from broker.links.region_link import RegionLink, RegionLinkOptions, Trouble
 from fogwire.errors import LinkError

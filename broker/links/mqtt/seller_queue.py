@@ -4,7 +4,7 @@ The server puts notices and requests into that queue in one order, and a seller 
 before it subscribes. So every request that another has sold comes after that one's notice.
 """
 
-from broker.links.mqtt.first_look import Findings
+from broker.links.mqtt.startup_checks import Findings
 from broker.links.other_sellers import Notice, SellerWatch
 
 

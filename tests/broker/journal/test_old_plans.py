@@ -13,7 +13,7 @@ from broker.journal import database as databases
 from broker.journal import retention
 from broker.journal.choose_database import database_at
 from broker.journal.copying import migrate
-from broker.journal.packing import unpacked
+from broker.journal.plan_compression import unpacked
 from fogwire.messages import Draining, Release, Up
 from tests.broker.allocator.harness import IDLE_MS, REGION
 from tests.broker.journal.harness import RecordedHarness

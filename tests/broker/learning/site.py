@@ -6,8 +6,8 @@ from heapq import heappop, heappush
 from msgspec.structs import replace
 
 from broker.config.model import DemandConfig, RegionConfig, Vmi
-from broker.learning.heard import HeardLease, HeardRequest
 from broker.learning.learner import Learner
+from broker.learning.observations import HeardLease, HeardRequest
 
 VMIS = (Vmi("edge", "a", 0.5), Vmi("edge", "b", 3.0))
 LEARNS = RegionConfig(name="plant", policy="steady", demand=DemandConfig(learn=True), vmis=VMIS)

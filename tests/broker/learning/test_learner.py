@@ -9,8 +9,8 @@ from msgspec.structs import replace
 
 from broker.config.market import demand_of, market_of
 from broker.config.model import DemandConfig, Vmi
-from broker.learning.heard import HeardLease, HeardRequest
 from broker.learning.learner import Learner
+from broker.learning.observations import HeardLease, HeardRequest
 from policy import Offer, Plan
 from tests.broker.learning.site import EIGHT, LEARNS, TOLD, TRUTH, Site, classes
 

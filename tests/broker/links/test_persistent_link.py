@@ -33,7 +33,7 @@ def _short_seconds(monkeypatch):
 def _patient(monkeypatch):
     """A busy machine can hold a server up for nine of those short seconds."""
     monkeypatch.setattr("broker.links.mqtt.persistent_link._LOST_AFTER", 300)
-    monkeypatch.setattr("broker.links.mqtt.first_look._ECHO_S", 30)
+    monkeypatch.setattr("broker.links.mqtt.startup_checks._ECHO_S", 30)
 
 
 def address_of(server, **settings):

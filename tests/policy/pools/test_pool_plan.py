@@ -10,8 +10,8 @@ from scipy.optimize import linprog
 from benchmarks.policy.sites import HOLD_S, chain_of, city, one_box, small_site, traffic_of
 from broker.config.market import site_of
 from policy import Offer, Plan, PolicyError
-from policy.pools.chains import Chains
 from policy.pools.layout import Layout, group_into_pools
+from policy.pools.markov_chains import Chains
 from policy.pools.plan import PoolPlan
 from policy.pools.site import SiteVmi
 from tests.policy.pools.sites import State, box, random_site, site_with

@@ -9,7 +9,7 @@ from broker.allocator.inventory import Inventory
 from broker.config.vmis import by_service
 from broker.journal.history import utc
 from broker.monitoring.fleet import NodeView, describe_node
-from broker.monitoring.pacing import Steps
+from broker.monitoring.time_slicing import Steps
 from broker.pipeline.pipeline import Pipeline
 from broker.pipeline.revenue import LEASES_AT_ONCE
 from broker.pipeline.totals import Totals

@@ -1,4 +1,4 @@
-from fogwire.gateways.pacing import Pacing, SuspectNodes, retry_pause_s
+from fogwire.gateways.retry_timing import Pacing, SuspectNodes, retry_pause_s
 
 
 def test_pauses_grow_to_a_limit_and_differ():

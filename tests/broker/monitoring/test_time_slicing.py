@@ -5,7 +5,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from broker.monitoring.metric_families import Scrape
-from broker.monitoring.pacing import PacedAnswer
+from broker.monitoring.time_slicing import PacedAnswer
 
 
 async def test_a_long_answer_lets_the_loop_turn_and_is_shared_but_never_stale():

@@ -12,8 +12,8 @@ from broker.allocator.records import Cancellation, Decline, Lease, Progress, Set
 from broker.journal.database import Database
 from broker.journal.history import recorded_regions, utc
 from broker.journal.journal import Journal
+from broker.journal.request_search import Moment, Recorded, latest_requests, moment_before
 from broker.journal.retention import deletion_in
-from broker.journal.search import Moment, Recorded, latest_requests, moment_before
 from fogwire.messages import Declined
 
 

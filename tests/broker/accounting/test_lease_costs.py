@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.support.filled_journals import journal_of, lease_of
-from broker.accounting.amounts import payable
+from broker.accounting.lease_costs import payable
 from broker.allocator.charges import microseconds
 from fogcli.flags.periods import read_month
 from tests.broker.accounting.books import DAY, JAN, bill_of

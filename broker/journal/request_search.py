@@ -13,7 +13,7 @@ from msgspec import Struct
 from broker.allocator.records import FORGOTTEN, Cancellation, Decline, Lease, Setup
 from broker.journal.database import Database
 from broker.journal.history import leases_live_at
-from broker.journal.packing import unpacked
+from broker.journal.plan_compression import unpacked
 from broker.journal.retention import deletion_in
 from broker.journal.schema import CANCELLATIONS, DECLINES, LEASES, Table
 
