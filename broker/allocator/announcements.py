@@ -7,9 +7,9 @@ from msgspec.structs import replace
 
 from broker.allocator import lease_health
 from broker.allocator.events import Ignored, NodeForgotten
+from broker.allocator.recorded_supply import WHOLE, Slowed
 from broker.allocator.records import FORGOTTEN, NodeRecord
 from broker.allocator.state import State
-from broker.allocator.supply import WHOLE, Slowed
 from broker.config.model import Vmi
 from broker.errors import BadInputError
 from fogwire.messages import DEFAULT_SERVICE, Draining, Up

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from broker.allocator.inventory import Inventory, Need, Sale
 from broker.config.model import Billing, Vmi
-from broker.config.vmis import MAX_DELAY_MS
+from broker.config.vmi_limits import MAX_DELAY_MS
 from fogwire.messages import DEFAULT_SERVICE, Declined
 from fogwire.protocol.price_text import format_price
 

@@ -9,11 +9,11 @@ from functools import cached_property
 
 from msgspec import Struct
 
+from broker.allocator.recorded_supply import WHOLE, Supply, read_supply, with_infinities
 from broker.allocator.records import Decline, Lease, RequestKey
 from broker.allocator.reservations import Reservations
-from broker.allocator.supply import WHOLE, Supply, read_supply, with_infinities
 from broker.config.model import RegionConfig, Vmi
-from broker.config.vmis import whole_delay_ms
+from broker.config.vmi_limits import whole_delay_ms
 from fogwire.messages import DEFAULT_SERVICE, Prefer
 from fogwire.protocol.topics import Transport
 from policy.price_plan import PricePlan

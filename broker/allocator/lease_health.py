@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from broker.allocator import billing, learning
 from broker.allocator.records import Lease, NodeRecord
 from broker.allocator.state import State
-from broker.config.vmis import MAX_DELAY_MS, by_service, whole_delay_ms
+from broker.config.vmi_limits import MAX_DELAY_MS, by_service, whole_delay_ms
 from fogwire.messages import DEFAULT_SERVICE, AnnouncedVmi, AtRisk, Degraded, Ready
 
 

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import msgspec
 from msgspec import Struct, field
 
-from broker.allocator.supply import Slowed, Supply
+from broker.allocator.recorded_supply import Slowed, Supply
 from broker.config.model import RegionConfig
 from fogwire.messages import Prefer
 from fogwire.protocol.topics import Transport

@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 
-from broker.allocator.patterns import NamePatterns
+from broker.allocator.name_patterns import NamePatterns
 from broker.config.model import Vmi
 
 _GATEWAYS_REMEMBERED = 10_000

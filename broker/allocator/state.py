@@ -7,8 +7,8 @@ from broker.allocator.clock_doubts import ClockDoubts
 from broker.allocator.commands import Configure
 from broker.allocator.events import Event, LeaseChanged, Send
 from broker.allocator.inventory import Inventory
+from broker.allocator.name_patterns import NamePatterns
 from broker.allocator.node_connections import Connections
-from broker.allocator.patterns import NamePatterns
 from broker.allocator.plan_inputs import PlanInputs
 from broker.allocator.records import Change, Lease, NodeRecord, Snapshot
 from broker.allocator.timers import Timers

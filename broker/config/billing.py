@@ -2,7 +2,7 @@
 
 from broker.config.model import Billing
 from broker.config.times import read_duration
-from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS
+from broker.config.vmi_limits import MAX_DELAY_MS, MIN_DELAY_MS
 from broker.errors import BadInputError, quoted
 from fogwire.toml.section import Section, to_text
 

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from broker.config.model import DemandConfig, RegionConfig, Vmi
 from broker.config.times import read_duration
 from broker.config.units import parse_rate
-from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS
+from broker.config.vmi_limits import MAX_DELAY_MS, MIN_DELAY_MS
 from fogwire.toml.section import Section, to_number, to_text
 
 MAX_RATES = 1440

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from broker.config.model import MAX_VMIS, RegionConfig, Vmi
-from broker.config.vmis import (
+from broker.config.vmi_limits import (
     MAX_DELAY_MS,
     check_counts,
     check_delays,

@@ -12,7 +12,7 @@ from broker.config.fleet import FLEET_KEYS, NODE_KEYS, fleet_path, read_fleet
 from broker.config.model import MAX_VMIS, DemandConfig, RegionConfig
 from broker.config.services import read_services
 from broker.config.times import read_duration, to_unix_time
-from broker.config.vmis import MAX_DELAY_MS
+from broker.config.vmi_limits import MAX_DELAY_MS
 from broker.errors import BadInputError, quoted
 from broker.sheets.text import open_text
 from fogwire.protocol.topics import check_name

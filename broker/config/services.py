@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from broker.config.billing import MAX_PRICE, MIN_PRICE
 from broker.config.model import RegionConfig, ServiceWorth
-from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS, check_table
+from broker.config.vmi_limits import MAX_DELAY_MS, MIN_DELAY_MS, check_table
 from fogwire.messages import DEFAULT_SERVICE
 from fogwire.toml.section import Section, nearest
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from broker.config.model import RegionConfig
 from broker.config.units import format_duration, format_rate
-from broker.learning.load import Hold, Rate
+from broker.learning.rate_and_hold import Hold, Rate
 
 _LEAST_REQUESTS = 30
 """With fewer, chance alone could put a third of them elsewhere."""

@@ -12,7 +12,7 @@ held. Every request states its deadline, granted or not, so nothing has to be ex
 3. Demand counts only for what it would pay. A request's `max_price` bounds its urgency
    (price_caps.py), and a gateway's requests are thinned to the share that it pays for
    (payments.py, price_setters.py). This is the only defence against floods and false reports.
-4. What is left goes into the rate (load.py) and the sample (sample.py). A block that cannot have
+4. What is left goes into the rate (rate_and_hold.py) and the sample (sample.py). A block that cannot have
    come from the sample's demand begins a new regime, and the older requests are dropped.
 5. The estimate follows these measures in steps, since each step costs a plan: when the sample has
    doubled, or the load, the deadlines or the zones have moved by enough to matter and by more than
@@ -29,6 +29,7 @@ from msgspec.structs import asdict
 
 from broker.config.model import DemandConfig, RegionConfig
 from broker.learning.demand_mismatch import misfit_of
+from broker.learning.lease_moves import Moves
 from broker.learning.memory import (
     Memory,
     ServiceMemory,
@@ -37,7 +38,6 @@ from broker.learning.memory import (
     service_loads,
     zone_shares,
 )
-from broker.learning.moves import Moves
 from broker.learning.observations import HeardLease, HeardRequest, RegionNow
 from broker.learning.price_caps import PriceCaps, fastest_by_service
 from broker.learning.prior import prior_of, prior_request

@@ -9,8 +9,8 @@ from msgspec.structs import replace
 
 from broker.config.model import DemandConfig, SampledRequest
 from broker.learning.deadlines import Quantiles, describe
-from broker.learning.load import Gaps, Hold, Rate
 from broker.learning.payments import Payments
+from broker.learning.rate_and_hold import Gaps, Hold, Rate
 from broker.learning.zones import KindShare, ZoneMix
 
 _SUMMARY_REQUESTS = 1000

@@ -8,7 +8,7 @@ worth. A plan that is made for such requests then asks no more of them than they
 import math
 
 from broker.config.model import RegionConfig
-from broker.config.vmis import MAX_DELAY_MS
+from broker.config.vmi_limits import MAX_DELAY_MS
 from broker.learning.observations import HeardRequest
 from fogwire.messages import DEFAULT_SERVICE
 

@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from broker.config.model import DemandConfig, RegionConfig, SampledRequest, Vmi
-from broker.config.vmis import MAX_DELAY_MS
+from broker.config.vmi_limits import MAX_DELAY_MS
 from fogwire.messages import DEFAULT_SERVICE
 
 _PATIENT_MS = 60_000.0

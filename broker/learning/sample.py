@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 from msgspec.structs import replace
 
-from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS
+from broker.config.vmi_limits import MAX_DELAY_MS, MIN_DELAY_MS
 from broker.learning.deadlines import Quantiles, marks_of
 from broker.learning.observations import HeardRequest
 from broker.learning.zones import ZoneMix, mix_of

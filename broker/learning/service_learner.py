@@ -9,11 +9,11 @@ from msgspec.structs import replace
 
 from broker.config.model import DemandConfig, RegionConfig
 from broker.learning.deadlines import describe
-from broker.learning.load import Hold, Rate
 from broker.learning.memory import ServiceMemory
 from broker.learning.observations import HeardLease, HeardRequest, RegionNow
 from broker.learning.payments import DOUBTED
 from broker.learning.price_setters import PriceSetters, least_deadline_ms
+from broker.learning.rate_and_hold import Hold, Rate
 from broker.learning.sample import RequestSample
 from broker.learning.zones import as_listed, kinds_of
 

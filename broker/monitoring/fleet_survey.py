@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from broker.allocator.inventory import Inventory
-from broker.config.vmis import by_service
+from broker.config.vmi_limits import by_service
 from broker.journal.history import utc
 from broker.monitoring.fleet import NodeView, describe_node
 from broker.monitoring.time_slicing import Steps

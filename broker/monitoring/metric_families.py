@@ -13,7 +13,7 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
-from broker.pipeline.counters import BUCKETS_S, Histogram
+from broker.pipeline.bounded_counters import BUCKETS_S, Histogram
 
 _SAMPLES_AT_ONCE = 20
 """Samples become text a few at a time, since all of a large fleet's would hold its region up."""

@@ -17,7 +17,7 @@ from broker.monitoring.fleet import NodeView, VmiState
 from broker.monitoring.fleet_survey import LEASE_STATES, Survey
 from broker.monitoring.metric_families import Scrape
 from broker.monitoring.time_slicing import Steps
-from broker.pipeline.counters import UNLISTED, NamedCounts
+from broker.pipeline.bounded_counters import UNLISTED, NamedCounts
 from broker.pipeline.pipeline import Pipeline
 from broker.pipeline.revenue import currency_of
 from broker.pipeline.totals import Totals

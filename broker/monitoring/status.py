@@ -15,7 +15,7 @@ from broker.monitoring.fleet_survey import LEASE_STATES, Survey, Tally
 from broker.monitoring.prices import price_rows
 from broker.monitoring.problems import Problem, ProblemWatch, gravest_first
 from broker.monitoring.time_slicing import Steps
-from broker.pipeline.counters import NamedCounts
+from broker.pipeline.bounded_counters import NamedCounts
 from broker.pipeline.last_hour import Minute
 from broker.pipeline.pipeline import Pipeline
 from broker.pipeline.revenue import currency_of

@@ -22,7 +22,7 @@ from broker.allocator.records import FORGOTTEN, Change, Decline, Lease
 from broker.allocator.state import State
 from broker.journal.journal import Claim
 from broker.journal.schema import MinuteRow
-from broker.pipeline.counters import Histogram, LogThrottle, NamedCounts
+from broker.pipeline.bounded_counters import Histogram, LogThrottle, NamedCounts
 from broker.pipeline.last_hour import LastHour, add_growth
 from broker.pipeline.revenue import Revenue
 from broker.pipeline.worker_failures import WorkerFailures

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from broker.config.model import RegionConfig, Vmi
 from broker.config.services import with_worths
 from broker.config.units import SECONDS, format_duration, format_rate
-from broker.config.vmis import whole_delay_ms
+from broker.config.vmi_limits import whole_delay_ms
 from broker.planning.plans import build_plan
 from policy import Market
 from policy.price_plan import PricePlan

@@ -13,7 +13,7 @@ from broker.journal.choose_database import database_at
 from broker.journal.database import TAKEOVER_AFTER_S, JournalUnavailableError
 from broker.journal.journal import Journal
 from broker.links.connector import Connector
-from broker.pipeline.counters import Histogram
+from broker.pipeline.bounded_counters import Histogram
 from broker.pipeline.pipeline import ProcessResources
 from broker.planning.planner import Planner
 from broker.service.configuration import Configuration

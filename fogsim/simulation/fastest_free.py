@@ -5,7 +5,7 @@ from heapq import heappop, heappush
 
 import numpy as np
 
-from broker.allocator.patterns import NamePatterns
+from broker.allocator.name_patterns import NamePatterns
 from broker.config.model import RegionConfig
 from fogsim.simulation.placed_requests import SIMULATED_GATEWAY, PlacedRequests
 from loadgen.traffic.places import delays_ms_for

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
+from loadgen.load.connection_gaps import touches
 from loadgen.load.node_watcher import Watcher
-from loadgen.load.outages import touches
 from loadgen.load.records import Held, Outcome
 
 _CLOCK_SLACK_S = 0.002

@@ -21,7 +21,7 @@ from fogwire.protocol.topics import Address
 from fogwire.transport.link import Delivery, LinkOptions, Outgoing
 from fogwire.transport.reconnecting_link import ReconnectingLink, server_at
 from loadgen.load.answers import DriverAnswers
-from loadgen.load.outages import Outages
+from loadgen.load.connection_gaps import Outages
 from loadgen.load.records import Held, Job, Outcome, RunProgress
 
 _TICK_S = 0.001

@@ -9,7 +9,7 @@ from fogwire.protocol.codec import decode_order, encode
 from fogwire.protocol.topics import ANY, Address
 from fogwire.transport.link import Delivery, LinkOptions
 from fogwire.transport.reconnecting_link import ReconnectingLink, server_at
-from loadgen.load.outages import Outages
+from loadgen.load.connection_gaps import Outages
 
 
 class Watcher:

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from broker.config.model import RegionConfig
-from broker.config.vmis import whole_delay_ms
+from broker.config.vmi_limits import whole_delay_ms
 from fogwire.messages import DEFAULT_SERVICE
 from fogwire.protocol.topics import check_gateway_name, check_name
 from loadgen.traffic.names import Names

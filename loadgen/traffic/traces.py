@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS
+from broker.config.vmi_limits import MAX_DELAY_MS, MIN_DELAY_MS
 from broker.errors import BadInputError, quoted
 from broker.sheets.format import SheetFormat
 from broker.sheets.numbers import favoured_decimal, read_durations

@@ -7,7 +7,7 @@ import numpy as np
 from broker.config.market import demand_of
 from broker.config.model import RegionConfig
 from broker.config.units import format_duration
-from broker.config.vmis import MAX_DELAY_MS, MIN_DELAY_MS
+from broker.config.vmi_limits import MAX_DELAY_MS, MIN_DELAY_MS
 from broker.errors import BadInputError
 from loadgen.traffic.places import NOWHERE, Places, draw_places, trace_places
 from loadgen.traffic.traces import MAX_REQUESTS, Floats, Trace

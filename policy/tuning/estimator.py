@@ -14,7 +14,7 @@ import numpy as np
 from policy.bounds import missed_shares
 from policy.market import Market, Objective
 from policy.menus.pricing import Stock
-from policy.tuning.timelines import SETTLING_HOLDS, Stretch, Timeline
+from policy.tuning.simulated_periods import SETTLING_HOLDS, Stretch, Timeline
 from policy.units import Floats
 
 _REMEMBERED_FLEET = 12

@@ -13,7 +13,7 @@ from policy.menus.hard_cutoffs import Shape
 from policy.menus.market_tables import Tables
 from policy.tuning.estimator import Estimator, effort_for
 from policy.tuning.search import UNCAPPED
-from policy.tuning.timelines import Timeline, steady_timeline, window_timeline
+from policy.tuning.simulated_periods import Timeline, steady_timeline, window_timeline
 
 HOUR_S = 3600.0
 _SEED = 2

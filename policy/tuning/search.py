@@ -9,7 +9,7 @@ from policy.market import Market
 from policy.menus.hard_cutoffs import FAMILIES, Shape
 from policy.menus.market_tables import Tables
 from policy.tuning.estimator import Estimator, effort_for
-from policy.tuning.timelines import Timeline, steady_timeline, window_timeline
+from policy.tuning.simulated_periods import Timeline, steady_timeline, window_timeline
 
 UNCAPPED = Shape("capped", pace=0.0)
 """The soft cutoffs. Where no deadline binds, they are the best there is."""

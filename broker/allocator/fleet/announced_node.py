@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from broker.allocator.fleet.margin import Margin
 from broker.allocator.fleet.plan_allowance import Allowance
 from broker.config.model import Vmi
-from broker.config.vmis import by_service, vmi_with, whole_delay_ms
+from broker.config.vmi_limits import by_service, vmi_with, whole_delay_ms
 from fogwire.messages import DEFAULT_SERVICE, AnnouncedVmi, Delays
 
 _BURST, _REFILL_S = 16, 15.0

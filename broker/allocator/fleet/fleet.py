@@ -10,7 +10,7 @@ from broker.allocator.fleet.limits import FleetTotals, check_listing, check_read
 from broker.allocator.fleet.plan_allowance import Allowance
 from broker.allocator.records import Announcement
 from broker.config.model import RegionConfig, Vmi
-from broker.config.vmis import (
+from broker.config.vmi_limits import (
     by_service,
     parts_of,
     whole_delay_ms,

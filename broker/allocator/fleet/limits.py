@@ -4,7 +4,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from broker.config.model import MAX_VMIS, RegionConfig
-from broker.config.vmis import (
+from broker.config.vmi_limits import (
     MAX_DELAY_MS,
     MIN_DELAY_MS,
     check_counts,

@@ -2,7 +2,7 @@ import pytest
 
 from broker.allocator import nodes
 from broker.allocator.commands import Undeliverable
-from broker.config.vmis import MAX_DELAY_MS
+from broker.config.vmi_limits import MAX_DELAY_MS
 from fogwire.messages import (
     AtRisk,
     Cordon,

@@ -4,8 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from broker.allocator import patterns
-from broker.allocator.patterns import NamePatterns
+from broker.allocator.name_patterns import NamePatterns
 
 PARTS = st.sampled_from([*"ab-*?[]!", "[ab]", "[!a]", "[]a]", "[a-b]", "[*]"])
 

@@ -17,7 +17,7 @@ from policy import Demand, Plan
 from policy.menus.hard_cutoffs import Shape
 from policy.menus.market_tables import Tables
 from policy.tuning.estimator import Estimator
-from policy.tuning.timelines import steady_timeline
+from policy.tuning.simulated_periods import steady_timeline
 
 
 @pytest.mark.parametrize(
