@@ -12,8 +12,8 @@ held. Every request states its deadline, granted or not, so nothing has to be ex
 3. Demand counts only for what it would pay. A request's `max_price` bounds its urgency
    (price_caps.py), and a gateway's requests are thinned to the share that it pays for
    (payments.py, price_setters.py). This is the only defence against floods and false reports.
-4. What is left goes into the rate (rate_and_hold.py) and the sample (sample.py). A block that cannot have
-   come from the sample's demand begins a new regime, and the older requests are dropped.
+4. What is left goes into the rate (rate_and_hold.py) and the sample (sample.py). A block that
+   cannot have come from the sample's demand begins a new regime, and older requests are dropped.
 5. The estimate follows these measures in steps, since each step costs a plan: when the sample has
    doubled, or the load, the deadlines or the zones have moved by enough to matter and by more than
    chance explains. A steady demand gets about ten plans, and then no more.

@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from fogwire.agent import reaper
-from fogwire.agent.standard_input import StandardInput
+from fogwire.agent.task_input import StandardInput
 from fogwire.errors import SettingsError, quoted
 
 _PR_SET_DUMPABLE, _PR_SET_CHILD_SUBREAPER = 4, 36

@@ -12,7 +12,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from broker.allocator.fleet.margin import Margin
-from broker.allocator.fleet.plan_allowance import Allowance
+from broker.allocator.fleet.replan_rate_limit import Allowance
 from broker.config.model import Vmi
 from broker.config.vmi_limits import by_service, vmi_with, whole_delay_ms
 from fogwire.messages import DEFAULT_SERVICE, AnnouncedVmi, Delays

@@ -7,7 +7,7 @@ import msgspec
 
 from broker.allocator.fleet.announced_node import AnnouncedNode, Movement, Recorded, readings_of
 from broker.allocator.fleet.limits import FleetTotals, check_listing, check_readings
-from broker.allocator.fleet.plan_allowance import Allowance
+from broker.allocator.fleet.replan_rate_limit import Allowance
 from broker.allocator.records import Announcement
 from broker.config.model import RegionConfig, Vmi
 from broker.config.vmi_limits import (

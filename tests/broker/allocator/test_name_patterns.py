@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from broker.allocator import name_patterns
 from broker.allocator.name_patterns import NamePatterns
 
 PARTS = st.sampled_from([*"ab-*?[]!", "[ab]", "[!a]", "[]a]", "[a-b]", "[*]"])
@@ -24,7 +25,9 @@ def test_it_finds_what_trying_each_pattern_would(written, names):
 @pytest.mark.parametrize("form", ["site{}-*", "*-site{}", "*site{}-*", "[rs]ite{}-[a-z]ite????"])
 def test_thousands_of_patterns_are_not_compiled(form, monkeypatch):
     compiled = set()
-    monkeypatch.setattr(patterns, "fnmatchcase", lambda n, p: compiled.add(p) or fnmatchcase(n, p))
+    monkeypatch.setattr(
+        name_patterns, "fnmatchcase", lambda n, p: compiled.add(p) or fnmatchcase(n, p)
+    )
     indexed = NamePatterns([form.format(number) for number in range(10_000)])
     assert (indexed.first_match("site9876-site9876"), indexed.first_match("other")) == (9876, None)
     assert len(compiled) <= 3
