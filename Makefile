@@ -5,7 +5,10 @@ ARGS ?=
 
 BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps
-PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -n logical --maxprocesses 4 --dist loadgroup -ra
+# Tests start hundreds of processes, and each would compile the packages again where Python is
+# told not to keep bytecode.
+COMPILE_AHEAD = $(BIN)/python -m compileall -q policy fogwire broker loadgen fogsim fogcli
+PYTEST = $(COMPILE_AHEAD) && OMP_NUM_THREADS=1 $(BIN)/pytest -n logical --maxprocesses 4 --dist loadgroup -ra
 COMPILE = $(BIN)/uv pip compile --quiet --universal --generate-hashes --python-version 3.11 \
 	--custom-compile-command "make lock" $(ARGS)
 

@@ -7,6 +7,7 @@
 The released code runs on this interpreter, with the libraries that are installed in it.
 """
 
+import compileall
 import sys
 from pathlib import Path
 
@@ -38,6 +39,7 @@ def checkout(commit: str = COMMIT) -> Path:
             ) from None
         run(program("tar", install="tar"), "-xf", archive, cwd=folder)
         archive.unlink()
+        compileall.compile_dir(folder, quiet=1)
 
     return cached(f"release-{commit}", unpack)
 
