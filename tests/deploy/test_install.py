@@ -35,7 +35,7 @@ def git_url(_):
     return f"git+{CHECKOUT.as_uri()}"
 
 
-@pytest.mark.parametrize("source", [wheel, git_url])
+@pytest.mark.parametrize("source", [wheel, pytest.param(git_url, marks=pytest.mark.soak)])
 def test_the_demo_runs_outside_the_checkout(source, venv, tmp_path):
     pip = (*PIP, "--python", venv / "bin/python")
     run(*pip, "uninstall", "--yes", "fogbroker")

@@ -31,7 +31,7 @@ def subdirectory(folder):
     return f"{git_url(folder)}#subdirectory=fogwire"
 
 
-@pytest.mark.parametrize("source", [wheel, subdirectory])
+@pytest.mark.parametrize("source", [wheel, pytest.param(subdirectory, marks=pytest.mark.soak)])
 def test_it_brings_only_the_clients_and_gets_a_lease(source, serve, mosquitto, tmp_path):
     venv, pins = tmp_path / "venv", tmp_path / "pins.txt"
     run(sys.executable, "-m", "venv", "--without-pip", venv)

@@ -61,7 +61,7 @@ def final_bill(version, state, period):
     return eventually(if_final, timeout_s=90, what="a final bill")
 
 
-@pytest.mark.parametrize("kind", ["sqlite", "postgres"])
+@pytest.mark.parametrize("kind", ["sqlite", pytest.param("postgres", marks=pytest.mark.soak)])
 @pytest.mark.parametrize("pinned", RELEASES)
 def test_nothing_is_lost_and_a_final_bill_stands(pinned, kind, mosquitto, serve, request, tmp_path):
     release, region = version_at(pinned.name), new_region()

@@ -17,8 +17,6 @@ from tests.broker.service.raw_client import IDLE_MS, fogbroker, ledger
 from tests.servers.mosquitto import Mosquitto
 from tests.servers.waiting import eventually, eventually_async
 
-KILLS = 20
-
 
 def set_disk_full(service, full):
     """Writes past a size fail, as they do on a full disk. The log is shorter, the WAL longer."""
@@ -27,12 +25,13 @@ def set_disk_full(service, full):
 
 
 @pytest.mark.timeout(600)
-def test_twenty_sigkills_under_load_lose_nothing(serve, mosquitto, region, tmp_path):
+@pytest.mark.parametrize("kills", [4, pytest.param(20, marks=pytest.mark.soak)])
+def test_sigkills_under_load_lose_nothing(kills, serve, mosquitto, region, tmp_path):
     path = tmp_path / "busy.toml"
     path.write_text(BUSY_REGION.format(region=region))
     service, chance = serve(path, mqtt=mosquitto.url), random.Random(1)
     with BackgroundLoad(path, "--mqtt", mosquitto.url) as load:
-        for _ in range(KILLS):
+        for _ in range(kills):
             enough = chance.randrange(5, 150)
             eventually(
                 lambda n=enough: service.metric("fogbroker_commands_total") > n, timeout_s=60

@@ -3,6 +3,8 @@
 import json
 import subprocess
 
+import pytest
+
 from tests.broker.service.raw_client import ledger
 from tests.servers.machine import program
 from tests.servers.waiting import eventually
@@ -86,6 +88,7 @@ def test_both_transports_serve_one_region(serve, config, kafka, mosquitto, raw_c
     assert client.heard("decisions/g") == [over_mqtt]
 
 
+@pytest.mark.soak
 def test_a_refused_offset_commit_does_not_stop_decisions(serve, config, kafka, region):
     service, kcat = serve(config(), kafka=kafka.address), Kcat(kafka, region)
     group = service.status()["regions"][region]["sessions"]["kafka"]

@@ -86,6 +86,7 @@ async def test_a_service_that_starts_without_a_right_waits_for_it(
         assert await gateway.allocate(URGENT_MS)
 
 
+@pytest.mark.soak
 async def test_a_lease_outlives_an_open_transaction_that_hides_its_renewals(
     serve, config, kafka, region
 ):

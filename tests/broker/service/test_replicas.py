@@ -23,7 +23,7 @@ def busy_owner(replicas):
     )[0]
 
 
-@pytest.mark.parametrize("transport", ["mqtt", "kafka"])
+@pytest.mark.parametrize("transport", ["mqtt", pytest.param("kafka", marks=pytest.mark.soak)])
 def test_a_standby_takes_over_from_a_stopped_a_killed_and_a_frozen_owner(
     serve, busy, postgres, request, transport
 ):
@@ -63,6 +63,7 @@ def test_losing_postgresql_pauses_decisions_and_loses_none(serve, busy, private,
         load.reckon(replicas[0])
 
 
+@pytest.mark.soak
 def test_a_restart_of_kafka_loses_nothing(serve, busy, postgres, kafka):
     replicas = [serve(busy, state=postgres.url, kafka=kafka.address) for _ in range(2)]
     with BackgroundLoad(busy, "--kafka", kafka.address) as load:
