@@ -46,6 +46,7 @@ class Kcat:
         return eventually(matching, what=f"{topic} {fields}")[0]
 
 
+@pytest.mark.soak
 def test_kcat_is_a_gateway_and_a_bad_record_stops_nothing(serve, config, kafka, region):
     service, kcat = serve(config(), kafka=kafka.address), Kcat(kafka, region)
     kcat.send_line("requests", "g|\n|no key\na/b|{}\n")

@@ -32,6 +32,7 @@ async def says(service, *words):
     print(f"/readyz said {words} after {time.monotonic() - began:.1f} s")
 
 
+@pytest.mark.soak
 async def test_the_documented_rights_are_enough_and_a_denied_one_stops_selling(
     serve, config, kafka, region
 ):
@@ -169,6 +170,7 @@ async def test_a_gateway_and_a_node_carry_on_across_a_restart_of_kafka(
     assert "Traceback" not in service.log()
 
 
+@pytest.mark.soak
 def test_watch_sees_a_lease_that_evict_ends(serve, config, kafka, region):
     service, kcat = serve(config(), kafka=kafka.address), Kcat(kafka, region)
     kcat.send("requests", "g", request_id="stuck", deadline_ms=URGENT_MS)

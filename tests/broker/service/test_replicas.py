@@ -50,6 +50,7 @@ def test_a_standby_takes_over_from_a_stopped_a_killed_and_a_frozen_owner(
     assert postgres.password not in replicas[0].log() + replicas[0].get("/status")[1]
 
 
+@pytest.mark.soak
 def test_losing_postgresql_pauses_decisions_and_loses_none(serve, busy, private, mosquitto):
     postgres = private(Postgres())
     replicas = [serve(busy, state=postgres.url, mqtt=mosquitto.url) for _ in range(2)]
