@@ -8,6 +8,7 @@ import pytest
 from broker.config.demand import DEMAND_KEYS
 from broker.config.fleet import NODE_KEYS
 from broker.config.reader import REGION_KEYS, read_config
+from broker.config.services import SERVICE_KEYS
 from tests.fogcli.in_process import fogbroker
 from tests.servers.machine import CHECKOUT
 
@@ -34,7 +35,8 @@ def test_each_command_prints_what_its_page_shows(tmp_path, monkeypatch):
 
 def test_the_keys_in_the_manual_are_the_keys_that_are_read():
     listed = re.findall(r"^\| `(\w+)` \|", PAGES["configuration"], re.MULTILINE)
-    assert {*listed, "demand", "nodes"} == {*REGION_KEYS, *DEMAND_KEYS, *NODE_KEYS}
+    read = {*REGION_KEYS, *DEMAND_KEYS, *NODE_KEYS, *SERVICE_KEYS, "reserved_for"}
+    assert {*listed, "demand", "nodes", "services"} == read
 
 
 def test_the_short_configurations_are_valid(tmp_path):
@@ -42,4 +44,4 @@ def test_the_short_configurations_are_valid(tmp_path):
     for text in re.findall(r"```toml\n([^`]*)", PAGES["configuration"]):
         path.write_text(text)
         sizes.append(len(read_config(path)["plant"].vmis))
-    assert sizes == [0, 2]
+    assert sizes == [0, 2, 1]
