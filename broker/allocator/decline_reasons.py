@@ -40,9 +40,9 @@ class Standing(Struct, frozen=True):
 def standings(inventory: Inventory, need: Need, now: float) -> list[Standing]:
     config, stock = inventory.config, inventory.stock
     prices = stock.posted_prices(need.named_service, inventory.elapsed_s(now)) if stock else {}
-    own, floor = inventory.reservations.of(need.gateway), config.billing and config.billing.floor
+    own = inventory.reservations.of(need.gateway)
     ranked = [(vmi, prices.get(index)) for index, vmi in enumerate(config.vmis)]
-    reserved = [(vmi, (floor or 0.0) if vmi in own else None) for vmi in config.reserved]
+    reserved = [(vmi, config.floor if vmi in own else None) for vmi in config.reserved]
     return [_standing(inventory, need, vmi, price) for vmi, price in ranked + reserved]
 
 
@@ -72,8 +72,7 @@ def _standing(inventory: Inventory, need: Need, vmi: Vmi, price: float | None) -
     most = math.inf if need.max_price is None else need.max_price
     if need.prefer == "speed" and not vmi.reserved_for:
         worth = config.worth_scale(need.service) / (delay_ms * need.deadline_ms) ** (1 / config.eta)
-        floor = (config.billing and config.billing.floor) or 0.0
-        most = min(most, max(worth * (1 + 1e-9), floor))
+        most = min(most, max(worth * (1 + 1e-9), config.floor))
     return stood("too_dear" if price is None or price > most else None)
 
 

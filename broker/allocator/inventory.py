@@ -243,8 +243,7 @@ class Inventory:
         worth = config.worth_scale(need.service) * urgency_of(
             fastest_ms * need.deadline_ms, config.eta
         )
-        floor = (config.billing and config.billing.floor) or 0.0
-        return Sale(fastest, fastest_ms, floor, worth / config.price_scale)
+        return Sale(fastest, fastest_ms, config.floor, worth / config.price_scale)
 
     def _is_free(self, vmi: Vmi, need: Need) -> bool:
         leased = vmi.name in self.by_node.get(vmi.node, ())

@@ -32,7 +32,7 @@ def market_of(region: RegionConfig) -> Market:
         window_s=region.window_s,
         mean_hold_s=demand.mean_hold_s,
         objective=region.objective,
-        floor=(billing and billing.floor) or 0.0,
+        floor=region.floor,
         ceiling=math.inf if billing is None or billing.ceiling is None else billing.ceiling,
     )
 

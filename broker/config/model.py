@@ -124,6 +124,11 @@ class RegionConfig(Struct, frozen=True, kw_only=True):
         return self.vmis + self.reserved
 
     @property
+    def floor(self) -> float:
+        """The least that any price may be, which is 0 unless `billing` sets one."""
+        return (self.billing and self.billing.floor) or 0.0
+
+    @property
     def has_pools(self) -> bool:
         """Whether requests see the fleet differently, so that prices are by pool."""
         return any(vmi.services_ms is not None for vmi in self.vmis)

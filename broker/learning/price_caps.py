@@ -21,7 +21,7 @@ class PriceCaps:
     def __init__(self, region: RegionConfig) -> None:
         billing, learns = region.billing, region.demand.learn
         self.region = region
-        self.floor = (billing and billing.floor) or 0.0
+        self.floor = region.floor
         self.ceiling = billing.ceiling if billing else None
         self.for_everyone = self.ceiling if learns and region.objective == "revenue" else None
         """Urgency past the ceiling earns nothing. It still counts where QoE is the objective."""
