@@ -10,7 +10,7 @@ import msgspec
 from msgspec.json import Decoder
 from msgspec.structs import replace
 
-from fogwire.messages import Allocate, Decision, Error, Message, NodeOrder, NodeStatus, Request
+from fogwire.messages import Allocate, Decision, Error, NodeOrder, NodeStatus, Request
 from fogwire.protocol import lenient_json
 from fogwire.protocol.lenient_json import STRING
 
@@ -110,11 +110,6 @@ def _why_not_json(payload: bytes, error: msgspec.DecodeError) -> str:
     if _NOT_FINITE.search(STRING.sub(b"", payload)):
         return "the message is not JSON: NaN and Infinity are not JSON numbers"
     return f"the message is not JSON: {error}"
-
-
-def type_of(message: Message) -> str:
-    """The message's `type` on the wire."""
-    return str(message.__struct_config__.tag)
 
 
 _read_request = _Reader[Request](Request, default_type="allocate").strictly
