@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from broker.accounting.held_time import HeldTime
 from broker.accounting.ledger import charged_rows, deleted_leases_text
+from broker.allocator.leases import as_time
 from broker.allocator.records import Cancellation, Decline, Lease, Progress, Setup
 from broker.journal.database import Database
 from broker.journal.history import recorded_regions, utc
@@ -130,7 +131,7 @@ async def _story(database: Database, record: Recorded, progress: Progress) -> St
     who = record.region, record.transport, record.gateway, record.request_id, utc(_time_of(record))
     if isinstance(record, Cancellation):
         return Story(*who, "cancelled")
-    terms = record.deadline_ms, record.prefer, record.max_price, _utc(record.valid_until)
+    terms = record.deadline_ms, record.prefer, record.max_price, as_time(record.valid_until)
     asked = Asked(*terms, record.zone, record.service, (record.avoid or "").split())
     if isinstance(record, Decline):
         return Story(*who, "declined", asked, record.reason, record.fallback)
@@ -205,7 +206,3 @@ async def _deletions(database: Database, region: str, progress: Progress) -> lis
 
 def _time_of(record: Recorded) -> float:
     return record.granted_at if isinstance(record, Lease) else record.at
-
-
-def _utc(seconds: float | None) -> datetime | None:
-    return None if seconds is None else utc(seconds)

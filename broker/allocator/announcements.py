@@ -12,7 +12,7 @@ from broker.allocator.records import FORGOTTEN, NodeRecord
 from broker.allocator.state import State
 from broker.config.model import Vmi
 from broker.errors import BadInputError
-from fogwire.messages import DEFAULT_SERVICE, Draining, Up
+from fogwire.messages import Draining, Up
 
 MAX_NODES = 5_000
 CLOSED = "the region takes no announcements without `open_fleet = true`"
@@ -110,12 +110,9 @@ def review_supply(state: State, node: str) -> None:
 
 def _slower_services(planned: Vmi, vmi: Vmi, by_zone: bool) -> dict[str, float | None]:
     # Where it is not by zone, either may count the round trip apart.
-    planned_apart_ms, apart_ms = (
-        0.0 if by_zone or each.services_ms is None else each.rtt_ms for each in (planned, vmi)
-    )
-    now_ms = vmi.services_ms or {DEFAULT_SERVICE: vmi.delay_ms}
-    now_ms = {service: ms + (apart_ms - planned_apart_ms) for service, ms in now_ms.items()}
-    return _over(planned.services_ms or {DEFAULT_SERVICE: planned.delay_ms}, now_ms)
+    more_apart_ms = 0.0 if by_zone else vmi.rtt_apart_ms - planned.rtt_apart_ms
+    now_ms = {service: ms + more_apart_ms for service, ms in vmi.by_service_ms.items()}
+    return _over(planned.by_service_ms, now_ms)
 
 
 def _slower_zones(

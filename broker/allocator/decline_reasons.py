@@ -13,7 +13,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from broker.allocator.inventory import Inventory, Need, Sale
-from broker.config.model import Billing, Vmi
+from broker.config.model import Billing, Vmi, named_service
 from broker.config.vmi_limits import MAX_DELAY_MS
 from fogwire.messages import DEFAULT_SERVICE, Declined
 from fogwire.protocol.price_text import format_price
@@ -39,7 +39,8 @@ class Standing(Struct, frozen=True):
 
 def standings(inventory: Inventory, need: Need, now: float) -> list[Standing]:
     config, stock = inventory.config, inventory.stock
-    prices = stock.posted_prices(need.named_service, inventory.elapsed_s(now)) if stock else {}
+    service = named_service(need.service)
+    prices = stock.posted_prices(service, inventory.elapsed_s(now)) if stock else {}
     own = inventory.reservations.of(need.gateway)
     ranked = [(vmi, prices.get(index)) for index, vmi in enumerate(config.vmis)]
     reserved = [(vmi, config.floor if vmi in own else None) for vmi in config.reserved]

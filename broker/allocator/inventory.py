@@ -12,7 +12,7 @@ from msgspec import Struct
 from broker.allocator.recorded_supply import WHOLE, Supply, read_supply, with_infinities
 from broker.allocator.records import Decline, Lease, RequestKey
 from broker.allocator.reservations import Reservations
-from broker.config.model import RegionConfig, Vmi
+from broker.config.model import RegionConfig, Vmi, named_service
 from broker.config.vmi_limits import whole_delay_ms
 from fogwire.messages import DEFAULT_SERVICE, Prefer
 from fogwire.protocol.topics import Transport
@@ -42,10 +42,6 @@ class Need(Struct, frozen=True, gc=False):
         terms = record.deadline_ms, record.max_price, record.valid_until, record.prefer
         avoid = tuple((record.avoid or "").split())
         return cls(record.transport, record.gateway, *terms, record.zone, record.service, avoid)
-
-    @property
-    def named_service(self) -> str | None:
-        return None if self.service == DEFAULT_SERVICE else self.service
 
 
 class Sale(Struct, frozen=True, gc=False):
@@ -94,7 +90,7 @@ class Inventory:
     @cached_property
     def services(self) -> set[str]:
         """With `default` among them, if any VMI serves requests that name none."""
-        return set().union(*(vmi.services_ms or (DEFAULT_SERVICE,) for vmi in self.config.all_vmis))
+        return set().union(*(vmi.by_service_ms for vmi in self.config.all_vmis))
 
     def elapsed_s(self, now: float) -> float:
         """How far into the current window."""
@@ -124,9 +120,8 @@ class Inventory:
         slowed, key = self.supply_of(vmi.node).slowed, service or DEFAULT_SERVICE
         if vmi.services_ms is None and not slowed.vmis:
             return vmi.delay_ms if key == DEFAULT_SERVICE else math.inf
-        planned_ms = vmi.services_ms or {DEFAULT_SERVICE: vmi.delay_ms}
-        rest_ms = slowed.vmis.get(vmi.name, {}).get(key, planned_ms.get(key))
-        rtt_ms: float | None = 0.0 if vmi.services_ms is None else vmi.rtt_ms
+        rest_ms = slowed.vmis.get(vmi.name, {}).get(key, vmi.by_service_ms.get(key))
+        rtt_ms: float | None = vmi.rtt_apart_ms
         if (zones := self.config.zones.get(vmi.node)) is not None:
             if zone is None:
                 rtt_ms = max([vmi.rtt_ms, *filter(None, slowed.zones.values())])
@@ -138,7 +133,9 @@ class Inventory:
         """Among the VMIs that the request may use, whatever its deadline and their prices."""
         vmis = [vmi for vmi in self.reservations.of(need.gateway) if self._is_free(vmi, need)]
         if self.stock is not None:
-            index = self.stock.fastest_free(need.zone, need.named_service, self._avoided(need))
+            index = self.stock.fastest_free(
+                need.zone, named_service(need.service), self._avoided(need)
+            )
             vmis += [] if index is None else [self.config.vmis[index]]
         fastest_ms = min(
             (self.delay_ms(v, need.zone, need.service) for v in vmis), default=math.inf
@@ -201,14 +198,14 @@ class Inventory:
 
     def _by_policy(self, need: Need, now: float) -> Sale | str:
         if self.stock is None:
-            plain = not (need.zone or need.named_service or self.config.reserved)
+            plain = not (need.zone or named_service(need.service) or self.config.reserved)
             return "no_capacity" if plain else "no_match"
         offer = self.stock.offer(
             need.deadline_ms,
             self.elapsed_s(now),
             need.prefer,
             zone=need.zone,
-            service=need.service and need.named_service,
+            service=named_service(need.service),
             avoid=self._avoided(need) if need.avoid else (),
         )
         if isinstance(offer, str):

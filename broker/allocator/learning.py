@@ -4,8 +4,9 @@ from msgspec import Struct
 
 from broker.allocator.records import Estimate, Lease
 from broker.allocator.state import State
+from broker.config.model import named_service
 from broker.learning.observations import HeardLease, HeardRequest
-from fogwire.messages import DEFAULT_SERVICE, Allocate
+from fogwire.messages import Allocate
 
 _KEEP_ESTIMATE_EVERY_S = 60.0
 """So much learning is lost in a crash, for one small row a minute."""
@@ -14,7 +15,7 @@ _BUYS_AT_NO_PRICE = ("stale", "no_match", "over_quota")
 
 def hear(state: State, gateway: str, request: Allocate, outcome: Lease | str) -> None:
     """A fresh request has got a lease, which is not yet in the inventory, or this decline."""
-    learner, service = state.plan_inputs.learner, _named(request.service)
+    learner, service = state.plan_inputs.learner, named_service(request.service)
     lease = outcome if isinstance(outcome, Lease) else None
     if request.again and not lease:
         return
@@ -44,7 +45,7 @@ def lease_at_risk(state: State, lease: Lease) -> None:
     """Its holder has been told that it is at risk or too slow, or that it no longer is."""
     moves = state.plan_inputs.learner.moves
     if lease.at_risk or lease.degraded:
-        moves.expect(lease.gateway, lease.lease_id, _named(lease.service))
+        moves.expect(lease.gateway, lease.lease_id, named_service(lease.service))
     else:
         moves.forget(lease.gateway, lease.lease_id)
 
@@ -56,7 +57,7 @@ def lease_ended(state: State, ended: Lease) -> None:
     if ended.minimum_s and held.paid_s is not None and ended.end_cause != "failed":
         held.paid_s = max(held.paid_s, ended.minimum_s)
     if not _is_reserved(state, ended):
-        learner.lease_ended(_named(ended.service), held)
+        learner.lease_ended(named_service(ended.service), held)
 
 
 def review(state: State, *, last: bool) -> None:
@@ -80,7 +81,7 @@ class _Now(Struct):
         return [
             _held(state, lease)
             for lease in state.inventory.leases.values()
-            if _named(lease.service) == service and not _is_reserved(state, lease)
+            if named_service(lease.service) == service and not _is_reserved(state, lease)
         ]
 
     def plain_price(self, service: str | None, request: HeardRequest) -> float | None:
@@ -102,7 +103,3 @@ def _held(state: State, lease: Lease) -> HeardLease:
 
 def _is_reserved(state: State, lease: Lease) -> bool:
     return bool(state.config.reserved) and state.inventory.is_reserved(lease)
-
-
-def _named(service: str | None) -> str | None:
-    return None if service == DEFAULT_SERVICE else service

@@ -40,9 +40,7 @@ def market_of(region: RegionConfig) -> Market:
 def site_of(region: RegionConfig) -> Site:
     """For a region that `has_pools`."""
     vmis = tuple(
-        SiteVmi(vmi.node, 0.0, None, {NO_SERVICE: vmi.delay_ms})
-        if vmi.services_ms is None
-        else SiteVmi(vmi.node, vmi.rtt_ms, region.zones.get(vmi.node), vmi.services_ms)
+        SiteVmi(vmi.node, vmi.rtt_apart_ms, region.zones.get(vmi.node), vmi.by_service_ms)
         for vmi in region.vmis
     )
     scales = {name: region.worth_scale(name) for name in region.service_names() | {NO_SERVICE}}

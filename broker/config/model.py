@@ -1,6 +1,6 @@
 """A checked configuration, in plain units. The journal stores these records as JSON."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from operator import attrgetter
 from typing import Literal
 
@@ -10,6 +10,11 @@ from msgspec import Struct
 from fogwire.messages import DEFAULT_SERVICE
 
 MAX_VMIS = 10_000
+
+
+def named_service(service: str | None) -> str | None:
+    """To ask for `default` is to name no service."""
+    return None if service == DEFAULT_SERVICE else service
 
 
 class Vmi(Struct, frozen=True, omit_defaults=True, gc=False):
@@ -25,6 +30,15 @@ class Vmi(Struct, frozen=True, omit_defaults=True, gc=False):
     services_ms: dict[str, float] | None = None
     """By service, what is added to the round trip. None if every request sees `delay_ms`."""
     reserved_for: tuple[str, ...] = ()
+
+    @property
+    def by_service_ms(self) -> dict[str, float]:
+        """Any VMI's delay for a service is this and `rtt_apart_ms` together."""
+        return self.services_ms or {DEFAULT_SERVICE: self.delay_ms}
+
+    @property
+    def rtt_apart_ms(self) -> float:
+        return 0.0 if self.services_ms is None else self.rtt_ms
 
 
 class ServiceWorth(Struct, frozen=True):
@@ -140,6 +154,14 @@ class RegionConfig(Struct, frozen=True, kw_only=True):
         """Those that a request can name, which `default` is not."""
         tables = [vmi.services_ms for vmi in self.all_vmis if vmi.services_ms]
         return set().union(*tables) - {DEFAULT_SERVICE}
+
+    def nearest_delays_ms(self, vmis: Iterable[Vmi]) -> Iterator[tuple[str, float]]:
+        """Each service of each of these VMIs, with its delay from the nearest zone."""
+        nearest_ms = {node: min(zones.values()) for node, zones in self.zones.items()}
+        for vmi in vmis:
+            rtt_ms = nearest_ms.get(vmi.node, vmi.rtt_apart_ms)
+            for service, rest_ms in vmi.by_service_ms.items():
+                yield service, rtt_ms + rest_ms
 
     def worth_scale(self, service: str | None) -> float:
         """The money that the service's requests put on 1 / (delay · deadline)^(1/η)."""

@@ -40,10 +40,8 @@ def read_services(region: Section, config: RegionConfig) -> RegionConfig:
 def with_worths(config: RegionConfig, recorded: dict[str, ServiceWorth]) -> RegionConfig:
     """Give each service of the fleet both its values. `recorded` are those of the last plan."""
     delays_ms: dict[str, list[float]] = {}
-    nearest_ms = {node: min(zones.values()) for node, zones in config.zones.items()}
-    for vmi in config.all_vmis:
-        for name, rest_ms in vmi.services_ms.items() if vmi.services_ms else ():
-            delays_ms.setdefault(name, []).append(nearest_ms.get(vmi.node, vmi.rtt_ms) + rest_ms)
+    for name, delay_ms in config.nearest_delays_ms(v for v in config.all_vmis if v.services_ms):
+        delays_ms.setdefault(name, []).append(delay_ms)
     if DEFAULT_SERVICE not in config.services:
         delays_ms.pop(DEFAULT_SERVICE, None)
     price = (config.billing and config.billing.price) or config.price_scale

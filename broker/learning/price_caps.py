@@ -7,10 +7,9 @@ worth. A plan that is made for such requests then asks no more of them than they
 
 import math
 
-from broker.config.model import RegionConfig
+from broker.config.model import RegionConfig, named_service
 from broker.config.vmi_limits import MAX_DELAY_MS
 from broker.learning.observations import HeardRequest
-from fogwire.messages import DEFAULT_SERVICE
 
 _STEP = math.log(1.02)
 """Such deadlines are rounded up to a grid, so that they recur while the fleet's delays jitter."""
@@ -45,14 +44,8 @@ class PriceCaps:
 
 def fastest_by_service(region: RegionConfig) -> dict[str | None, float]:
     """The least delay, from any zone, of each service that the policy sells."""
-    nearest_ms = {node: min(zones.values()) for node, zones in region.zones.items()}
-    fastest_ms: dict[str | None, float] = {}
-    for vmi in region.vmis:
-        if vmi.services_ms is None:
-            fastest_ms[None] = min(fastest_ms.get(None, math.inf), vmi.delay_ms)
-            continue
-        for name, rest_ms in vmi.services_ms.items():
-            service = None if name == DEFAULT_SERVICE else name
-            delay_ms = nearest_ms.get(vmi.node, vmi.rtt_ms) + rest_ms
-            fastest_ms[service] = min(fastest_ms.get(service, math.inf), delay_ms)
-    return fastest_ms
+    fastest_ms: dict[str, float] = {}
+    for service, delay_ms in region.nearest_delays_ms(region.vmis):
+        if delay_ms < fastest_ms.get(service, math.inf):
+            fastest_ms[service] = delay_ms
+    return {named_service(service): delay_ms for service, delay_ms in fastest_ms.items()}

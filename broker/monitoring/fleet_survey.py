@@ -13,7 +13,6 @@ from broker.monitoring.time_slicing import Steps
 from broker.pipeline.pipeline import Pipeline
 from broker.pipeline.revenue import LEASES_AT_ONCE
 from broker.pipeline.totals import Totals
-from fogwire.messages import DEFAULT_SERVICE
 
 LEASE_STATES = ("working", "starting", "degraded", "at_risk")
 
@@ -114,7 +113,7 @@ class Survey:
         in_service = set(node.in_service)
         for vmi in inventory.vmis_of(node.name):
             runs = by_service(node.processing_ms.get(vmi.name, {}))
-            for service in vmi.services_ms or (DEFAULT_SERVICE,):
+            for service in vmi.by_service_ms:
                 tally, sold = self.services[service], vmi.name in in_service and service in runs
                 tally.in_service += sold
                 if vmi.name in node.holders:

@@ -5,7 +5,7 @@ from heapq import nsmallest
 from typing import Any
 
 from broker.allocator.inventory import Inventory
-from fogwire.messages import DEFAULT_SERVICE
+from broker.config.model import named_service
 from policy.menus.pricing import Stock
 
 _MOST_ROWS = 100
@@ -25,7 +25,7 @@ def price_rows(inventory: Inventory, now: float) -> Iterator[list[dict[str, Any]
         return
     most = max(_MOST_ROWS // len(inventory.services), 1)
     for name in sorted(inventory.services):
-        service = None if name == DEFAULT_SERVICE else name
+        service = named_service(name)
         prices = stock.posted_prices(service, elapsed_s)
         yield [_row(inventory, rank, service, prices[rank]) for rank in nsmallest(most, prices)]
 

@@ -8,7 +8,6 @@ from broker.config.model import RegionConfig, ServiceWorth, Vmi
 from broker.config.units import format_duration, parse_duration
 from broker.errors import BadInputError
 from broker.planning.revenue_forecast import bounds_of, delay_range_ms, mean_periods, money_of
-from fogwire.messages import DEFAULT_SERVICE
 from policy import Plan
 from policy.pools.plan import PoolPlan
 from policy.price_plan import PricePlan
@@ -118,7 +117,7 @@ def _pools(region: RegionConfig, plan: PoolPlan) -> Iterator[PricedPool]:
 
 def _reserved(region: RegionConfig, price: float) -> Iterator[PricedPool]:
     for vmi in region.reserved:
-        for service in vmi.services_ms or [DEFAULT_SERVICE]:
+        for service in vmi.by_service_ms:
             yield _priced_pool(region, service, [vmi], [price])
 
 

@@ -45,9 +45,9 @@ class Configuration:
 
     async def read_again(self) -> dict[str, RegionConfig]:
         """The same, without holding up the regions."""
-        is_large = sum(stamp[1] for stamp in self._look().values() if stamp) > _LARGEST_ON_A_THREAD
-        aside = self._planner.apart if is_large else asyncio.to_thread
         self._stamps = self._look()
+        is_large = sum(stamp[1] for stamp in self._stamps.values() if stamp) > _LARGEST_ON_A_THREAD
+        aside = self._planner.apart if is_large else asyncio.to_thread
         self._stamps = {
             file: _stamp(file) for file in await aside(partial(config_files, self.path))
         }

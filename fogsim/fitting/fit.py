@@ -11,11 +11,9 @@ from msgspec.structs import replace
 from broker.config.units import format_duration, format_rate, rate_unit
 from fogsim.fitting.arrivals import POISSON_CV, Arrivals, fit_arrivals
 from fogsim.fitting.deadlines import fit_deadlines
+from fogsim.fitting.learnt import FEW_REQUESTS
 from fogsim.fitting.toml_lines import array, comment
 from loadgen.traffic.traces import Trace
-
-_FEW_REQUESTS = 100
-"""With fewer, chance alone moves the rate by over a tenth."""
 
 
 class Fit(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -118,7 +116,7 @@ def _warnings(trace: Trace, arrivals: Arrivals) -> Iterator[str]:
         )
         if (tied := float(np.mean(np.diff(trace.times_s) == 0))) > 0.2:
             yield f"{tied:.0%} of requests have the same time as the last: is the clock too coarse?"
-    if requests < _FEW_REQUESTS:
+    if requests < FEW_REQUESTS:
         yield f"{requests} requests are too few for more than a rough fit"
     if arrivals.unseen_slices:
         yield (

@@ -25,7 +25,7 @@ from broker.learning.memory import (
 )
 from fogsim.fitting.toml_lines import array, comment
 
-_FEW_REQUESTS = 100
+FEW_REQUESTS = 100
 """With fewer, chance alone moves the rate by over a tenth."""
 
 
@@ -106,7 +106,7 @@ def _warnings(learnt: Learnt, services: Collection[ServiceMemory]) -> Iterator[s
     if learnt.rate_per_s is None:
         yield "nothing has been learnt yet; a running service records it about once a minute"
         return
-    if learnt.requests < _FEW_REQUESTS:
+    if learnt.requests < FEW_REQUESTS:
         yield f"{learnt.requests} requests are too few for more than a rough estimate"
     if not learnt.holds:
         yield "no lease has ended yet, so the mean hold is only the time held so far"

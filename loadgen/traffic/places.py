@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from broker.config.model import RegionConfig
+from broker.config.model import RegionConfig, named_service
 from broker.config.vmi_limits import whole_delay_ms
 from fogwire.messages import DEFAULT_SERVICE
 from fogwire.protocol.topics import check_gateway_name, check_name
@@ -100,14 +100,14 @@ def place_notes(region: RegionConfig, trace: Trace | None, places: Places) -> It
 def _services_of(region: RegionConfig) -> list[str | None]:
     """An open fleet's file may name services that no VMI of its own runs."""
     names = region.service_names().union(region.services)
-    return [None if name == DEFAULT_SERVICE else name for name in sorted(names)] or [None]
+    return [named_service(name) for name in sorted(names)] or [None]
 
 
 def _served_pairs(region: RegionConfig) -> list[tuple[str | None, str | None]]:
     everywhere: list[str | None] = [*sorted(region.zone_names())] or [None]
-    offers = {(vmi.node, *(vmi.services_ms or [DEFAULT_SERVICE])) for vmi in region.vmis}
+    offers = {(vmi.node, *vmi.by_service_ms) for vmi in region.vmis}
     pairs = {
-        (zone, None if name == DEFAULT_SERVICE else name)
+        (zone, named_service(name))
         for node, *names in offers
         for zone in region.zones.get(node, everywhere)
         for name in names
