@@ -34,14 +34,15 @@ def too_slow_ms(state: State, lease: Lease) -> float | None:
 
 
 def broken_vmis(state: State, record: NodeRecord) -> set[str]:
-    """A VMI that has a fault, and still lists services, is broken only for those it left out."""
     working = state.plan_inputs.fleet.working(record.node)
-    announced = state.plan_inputs.fleet.lists_its_vmis(record.node)
-    return {
-        name
-        for name in record.fault_by_vmi
-        if not (announced and name in working and isinstance(working[name].processing_ms, dict))
-    }
+    faulty = record.fault_by_vmi
+    return {name for name in faulty if not _works_in_part(state, record.node, working.get(name))}
+
+
+def _works_in_part(state: State, node: str, faulty: AnnouncedVmi | None) -> bool:
+    """A VMI that has a fault, and still lists services, is broken only for those it left out."""
+    lists_services = faulty is not None and isinstance(faulty.processing_ms, dict)
+    return lists_services and state.plan_inputs.fleet.lists_its_vmis(node)
 
 
 def _review(state: State, lease: Lease, vmi: AnnouncedVmi | None) -> Lease:
@@ -79,7 +80,7 @@ def _condition(
         rtt_ms = round_trips_ms.get(zone) if zone else max(round_trips_ms.values())
     risk, since, delay_ms = None, None, 0.0
     fault = record.fault_by_vmi.get(lease.vmi) if record.faults else None
-    if fault and (own_ms is None or lease.vmi in broken_vmis(state, record)):
+    if fault and (own_ms is None or not _works_in_part(state, lease.node, vmi)):
         risk, since, delay_ms = "fault", fault.since, MAX_DELAY_MS
     elif rtt_ms is None:
         # A holder that has walked out of reach of a working VMI still pays for it.

@@ -126,7 +126,7 @@ def _pipeline(pipeline: Pipeline) -> dict[str, Any]:
         "epoch": pipeline.recorder.epoch,
         "transports": {transport: each.ready for transport, each in connections.items()},
         "trouble": pipeline.troubles(),
-        "sessions": {transport: pipeline.session(transport) for transport in connections},
+        "sessions": pipeline.sessions,
         "waiting": pipeline.inbox.waiting,
         "window": window_s and {"length_s": window_s, "elapsed_s": inventory.elapsed_s(state.wall)},
         "refused_announcements": dict(state.refusals),

@@ -6,14 +6,12 @@ Each step takes a batch through the whole pipeline: decode, decide, record, publ
 import asyncio
 import contextlib
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 from msgspec.structs import replace
 
-from broker.allocator.allocator import Allocator, random_lease_id
+from broker.allocator.allocator import Allocator
 from broker.allocator.commands import (
     ClockStep,
     Configure,
@@ -29,22 +27,19 @@ from broker.allocator.plan_inputs import PlanInputs
 from broker.config.model import RegionConfig
 from broker.errors import BadInputError
 from broker.journal.copy_name import copy_name
-from broker.journal.journal import Claim, Journal
-from broker.links.connector import Connector
+from broker.journal.journal import Claim
 from broker.links.other_sellers import SellerWatch
 from broker.links.region_link import RegionLinkOptions
 from broker.pipeline.connection_set import ConnectionSet
 from broker.pipeline.inbox import Arrived, CaughtUp, Inbox, Item, Opened
 from broker.pipeline.intake import Intake
+from broker.pipeline.process_resources import ProcessResources
 from broker.pipeline.recorder import Recorder
-from broker.pipeline.region_clock import RegionClock
 from broker.pipeline.region_connection import STALL_S, RegionConnection
 from broker.pipeline.replanner import Replanner, first_plan
 from broker.pipeline.totals import Totals
-from broker.planning.planner import Planner
 from fogwire.errors import LinkError
 from fogwire.protocol.topics import ANY, TRANSPORTS, Address, Transport
-from policy.price_plan import PricePlan
 
 _IDLE_S = 0.4
 """Well under `STALL_S`, so that an idle region is not taken to have stood still."""
@@ -54,21 +49,6 @@ _KAFKA_TURNS = 20
 """aiokafka takes about 13 turns of the event loop to see a confirmation, and 5 to send again."""
 _FLUSH_S = 0.5
 """A successor waits meanwhile, and would only say again what is left."""
-
-
-@dataclass(frozen=True)
-class ProcessResources:
-    """What the regions of one process share."""
-
-    journal: Journal
-    connectors: Mapping[Transport, Connector]
-    new_clock: Callable[[], RegionClock] = RegionClock
-    new_lease_id: Callable[[], str] = random_lease_id
-    planner: Planner = field(default_factory=Planner)
-
-    def configure(self, config: RegionConfig, plan: PricePlan | None) -> Configure:
-        default: Transport = "mqtt" if "mqtt" in self.connectors else "kafka"
-        return Configure(config, plan, config.node_transport or default)
 
 
 class Pipeline:
@@ -97,7 +77,7 @@ class Pipeline:
     ) -> None:
         self.region = configure.config.name
         self.inbox = Inbox()
-        self._journal = shared.journal
+        self.sessions = {each: shared.session(self.region, each) for each in shared.connectors}
         self._connectors = shared.connectors
         self._totals = totals
         self._clock = shared.new_clock()
@@ -145,13 +125,6 @@ class Pipeline:
 
     def troubles(self) -> dict[Transport, str]:
         return self.connections.troubles()
-
-    def session(self, transport: Transport) -> str:
-        """The MQTT client id or Kafka group id: the same for each owner, and no other journal's."""
-        journal_id = self._journal.database.journal_id
-        if transport == "kafka":
-            return f"fogbroker.{self.region}.{journal_id}"
-        return self._connectors[transport].mqtt_session(journal_id, self.region)
 
     def stop(self) -> None:
         """Finish the batch in hand. What still waits is left to a successor."""
@@ -293,7 +266,7 @@ class Pipeline:
         return RegionLinkOptions(
             subscriptions=[Address(region, "requests", ANY), Address(region, "status", ANY)],
             destinations=destinations,
-            session=self.session(transport),
+            session=self.sessions[transport],
             positions=dict(self.recorder.positions),
             sellers=self._sellers[transport],
         )

@@ -11,7 +11,8 @@ from msgspec.structs import replace
 from broker.allocator.commands import Reload
 from broker.config.model import RegionConfig
 from broker.journal.database import JournalUnavailableError, NotOwnerError
-from broker.pipeline.pipeline import Pipeline, ProcessResources
+from broker.pipeline.pipeline import Pipeline
+from broker.pipeline.process_resources import ProcessResources
 from broker.pipeline.totals import Totals
 
 _STOP_S = 1.5

@@ -14,7 +14,7 @@ from broker.journal.database import TAKEOVER_AFTER_S, JournalUnavailableError
 from broker.journal.journal import Journal
 from broker.links.connector import Connector
 from broker.pipeline.bounded_counters import Histogram
-from broker.pipeline.pipeline import ProcessResources
+from broker.pipeline.process_resources import ProcessResources
 from broker.planning.planner import Planner
 from broker.service.configuration import Configuration
 from broker.service.regions import Regions

@@ -28,7 +28,8 @@ from broker.journal.choose_database import database_at
 from broker.journal.database import JournalUnavailableError, NotOwnerError
 from broker.journal.journal import Journal
 from broker.links.connector import Connector
-from broker.pipeline.pipeline import Pipeline, ProcessResources
+from broker.pipeline.pipeline import Pipeline
+from broker.pipeline.process_resources import ProcessResources
 from broker.pipeline.region_clock import RegionClock
 from broker.pipeline.totals import Totals
 from fogwire.protocol.topics import TRANSPORTS, Address
