@@ -50,8 +50,10 @@ class AnswerCache:
     def __len__(self) -> int:
         return len(self._declines.by_age) + len(self._endings.by_age)
 
-    def decline_of(self, key: RequestKey) -> Answer | None:
-        return self._declines.by_request[hash(key[2]) % _PARTS].get(key)
+    def answer_to(self, key: RequestKey) -> Answer | None:
+        """A decline stands, though the request was cancelled after it."""
+        part = hash(key[2]) % _PARTS
+        return self._declines.by_request[part].get(key) or self._endings.by_request[part].get(key)
 
     def ending_of(self, key: RequestKey) -> Answer | None:
         return self._endings.by_request[hash(key[2]) % _PARTS].get(key)

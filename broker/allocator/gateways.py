@@ -37,7 +37,7 @@ def answer(state: State, command: FromGateway, new_lease_id: Callable[[], str]) 
     reply: Decision | None
     if isinstance(message, Allocate):
         reply = _allocate(state, command, message, new_lease_id)
-    elif isinstance(message, Release | Renew):
+    elif isinstance(message, (Release, Renew)):
         reply = _release_or_renew(state, transport, gateway, message)
     elif isinstance(message, Quote):
         reply = _quote(state, command, message)
@@ -54,11 +54,7 @@ def _allocate(
 ) -> Decision | None:
     key = command.transport, command.gateway, request.request_id
     need, digest = _need(command, request), _digest(request)
-    earlier = (
-        state.inventory.by_request.get(key)
-        or state.answers.decline_of(key)
-        or state.answers.ending_of(key)
-    )
+    earlier = state.inventory.by_request.get(key) or state.answers.answer_to(key)
     reply: Decision
     if earlier is not None:
         reply = _repeat(earlier, request, digest)

@@ -16,7 +16,7 @@ _BUYS_AT_NO_PRICE = ("stale", "no_match", "over_quota")
 def hear(state: State, gateway: str, request: Allocate, outcome: Lease | str) -> None:
     """A fresh request has got a lease, which is not yet in the inventory, or this decline."""
     learner, service = state.plan_inputs.learner, named_service(request.service)
-    lease = outcome if isinstance(outcome, Lease) else None
+    lease = None if isinstance(outcome, str) else outcome
     if request.again and not lease:
         return
     if learner.moves.expected and learner.moves.is_move(gateway, service):

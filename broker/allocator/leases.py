@@ -196,7 +196,7 @@ def raw_task(task: str | None) -> Raw | None:
 
 
 def _left_s(expiry: float | None, as_of: float) -> float | None:
-    return None if expiry is None else round(max(expiry - as_of, 0.0), 3)
+    return None if expiry is None else round(max(expiry - as_of, 0.0) * 1000) / 1000
 
 
 def _retime(state: State, lease: Lease, due_s: float | None) -> Lease:

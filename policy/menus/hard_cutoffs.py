@@ -94,7 +94,7 @@ class HardRule:
         coverage, pace = self._coverage, self._shape.pace
         one_request, one_vmi = self._slices_of_demand(moment)
         if self._soft is None:
-            self._slice = pace * one_vmi
+            self._slices_by_count = np.arange(coverage.sizes.max() + 1) * (pace * one_vmi)
         else:
             self._soft.prepare(moment)
             # The VMIs of a tier each need a request, but they share the margin for chance.
@@ -122,7 +122,7 @@ class HardRule:
 
     def _fluid_cutoffs(self, tiers: Indices) -> Floats:
         # As shares of the demand, from its top: uⱼ = max(uⱼ₋₁, missedⱼ) + freeⱼ·slice.
-        slices = self._free_vmis.counts[tiers] * self._slice
+        slices = self._slices_by_count[self._free_vmis.counts[tiers]]
         depths = np.add.accumulate(slices)
         depths += np.maximum.accumulate(self._coverage.missed[tiers] - depths + slices)
         cutoffs = self._cutoffs_at(depths)

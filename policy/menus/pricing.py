@@ -13,9 +13,6 @@ from policy.menus.soft_cutoffs import MenuClock, Rule
 from policy.selling import NO_SERVICE, Offer
 from policy.units import ROUNDING, Floats, Indices, urgency_of
 
-_STATES_REMEMBERED, _LARGEST_REMEMBERED = 256, 1_000
-"""A small fleet keeps returning to the same states, and so many menus take about a megabyte. A
-large one seldom does, and telling its states apart would cost as much as a menu."""
 OUT_OF_REACH = 1 + 4 * ROUNDING
 """A cutoff this far above a VMI's quality admits no request that the VMI could serve."""
 
@@ -29,15 +26,9 @@ class MenuRow(NamedTuple):
     price: float
 
 
-class _Posted(NamedTuple):
-    """The menu of one state, by rank: the tiers that have a free VMI, fastest first."""
-
-    tiers: Indices
-    heads: Indices
-    cutoffs: Floats
-    rising_cutoffs: Sequence[float]
-    prices: dict[int, float]
-    """Those that have been asked for, not scaled."""
+_Posted = tuple[Indices, Indices, Floats, Sequence[float]]
+"""The menu of one state: the tiers that have a free VMI, fastest first, their heads and their
+cutoffs. Last are the cutoffs again, rising, to be searched."""
 
 
 class Stock:
@@ -58,7 +49,6 @@ class Stock:
         self._fastest_in_service_ms = market.delays_ms[0]
         self._moment: float | None = None
         self._posted: _Posted | None = None
-        self._by_state: dict[bytes, _Posted] = {}
         self._slowed_by_node: dict[str, list[int]] = {}
         self._slowed_ms: dict[int, float] = {}
 
@@ -172,12 +162,12 @@ class Stock:
 
     def lowest_cutoff(self, elapsed_s: float = 0.0) -> float:
         """The least urgency that gets any VMI: infinite if none is free."""
-        posted = self._post(self._clock.moment(elapsed_s))
-        return posted.rising_cutoffs[0] if len(posted.tiers) else np.inf
+        *_, rising = self._post(self._clock.moment(elapsed_s))
+        return rising[0] if rising else np.inf
 
     def posted(self, moment: float) -> tuple[Indices, Indices, Floats, Floats]:
         """The tiers with a free VMI, their heads, their cutoffs and their unscaled prices."""
-        tiers, heads, cutoffs, _, _ = self._post(moment)
+        tiers, heads, cutoffs, _ = self._post(moment)
         qualities = self._market.qualities[heads]
         # What a request on each cutoff keeps of its QoE, summed from the slowest VMI up.
         kept = np.add.accumulate((qualities[1:] * (cutoffs[:-1] - cutoffs[1:]))[::-1])
@@ -198,19 +188,18 @@ class Stock:
         urgency = urgency_of(deadline_ms, market.eta)
         if urgency * GENEROUS < self._rule.floor:
             return "below_threshold"
-        posted = self._post(self._clock.moment(elapsed_s))
-        reached = bisect_right(posted.rising_cutoffs, urgency * GENEROUS)
+        _, heads, cutoffs, rising = self._post(self._clock.moment(elapsed_s))
+        reached = bisect_right(rising, urgency * GENEROUS)
         if not reached:
             return "below_threshold"
-        rank = len(posted.tiers) - reached
-        index = posted.heads.item(rank)
+        rank = len(heads) - reached
+        index = heads.item(rank)
         meets_deadline = market.delays_ms[index] <= deadline_ms
         if self._hard and not meets_deadline:
             return "below_threshold"
         qoe = market.qualities.item(index) * urgency
-        return Offer(
-            index, market.in_money(min(self._price(posted, rank), qoe)), qoe, meets_deadline
-        )
+        price = min(self._price(heads, cutoffs, rank), qoe)
+        return Offer(index, market.in_money(price), qoe, meets_deadline)
 
     def _cheapest_offer(self, deadline_ms: float, elapsed_s: float) -> Offer | str:
         market = self._market
@@ -219,16 +208,16 @@ class Stock:
         fast_enough = bisect_right(market.delays_ms, deadline_ms)
         if self.free_vmis.free.find(1, 0, fast_enough) < 0:
             return "no_capacity"
-        posted = self._post(self._clock.moment(elapsed_s))
-        heads = posted.heads[: posted.heads.searchsorted(fast_enough)]
-        offered = on_offer(market, posted.cutoffs[: len(heads)], heads)
+        _, heads, cutoffs, _ = self._post(self._clock.moment(elapsed_s))
+        fitting = heads.searchsorted(fast_enough)
+        offered = on_offer(market, cutoffs[:fitting], heads[:fitting])
         if not offered.any():
             return "below_threshold"
         # Prices never rise down the menu, so the slowest is the cheapest.
         rank = offered.nonzero()[0].item(-1)
         index = heads.item(rank)
         qoe = market.qualities.item(index) * urgency_of(deadline_ms, market.eta)
-        return Offer(index, market.in_money(self._price(posted, rank)), qoe, True)
+        return Offer(index, market.in_money(self._price(heads, cutoffs, rank)), qoe, True)
 
     def _rows(self, elapsed_s: float) -> PriceRows:
         market = self._market
@@ -254,45 +243,26 @@ class Stock:
         return min(others, key=self._delay_ms, default=None)
 
     def _post(self, moment: float) -> _Posted:
+        """It is worked out when it is first needed, and stands until the state changes."""
         if moment != self._moment:
             self._rule.prepare(moment)
             self._moment, self._posted = moment, None
-            self._by_state.clear()
         if self._posted is None:
-            free = self.free_vmis.free
-            if len(free) > _LARGEST_REMEMBERED:
-                self._posted = self._work_out()
-            elif (known := self._by_state.get(state := bytes(free))) is not None:
-                self._posted = known
-            else:
-                if len(self._by_state) >= _STATES_REMEMBERED:
-                    self._by_state.clear()
-                self._posted = self._by_state[state] = self._work_out()
+            tiers = self.free_vmis.counts.nonzero()[0]
+            heads = self.free_vmis.heads[tiers]
+            cutoffs = self._rule.cutoffs(tiers, heads)
+            self._posted = tiers, heads, cutoffs, cutoffs[::-1].data
         return self._posted
 
-    def _work_out(self) -> _Posted:
-        tiers = self.free_vmis.counts.nonzero()[0]
-        heads = self.free_vmis.heads[tiers]
-        cutoffs = self._rule.cutoffs(tiers, heads)
-        return _Posted(tiers, heads, cutoffs, cutoffs[::-1].data, {})
-
-    def _price(self, posted: _Posted, rank: int) -> float:
-        if (price := posted.prices.get(rank)) is None:
-            qualities = self._market.qualities[posted.heads[rank:]]
-            price = posted.prices[rank] = _price_of_first(
-                qualities, posted.cutoffs[rank:], self._hard
-            )
-        return price
-
-
-def _price_of_first(qualities: Floats, cutoffs: Floats, hard: bool) -> float:
-    """Pⱼ = Σ over i ≥ j of (qᵢ − qᵢ₊₁)·yᵢ, as far as a slower VMI is still a choice."""
-    if hard:
-        quality, cutoff = qualities.item(0), cutoffs.item(0)
-        if len(cutoffs) == 1 or cutoff > qualities.item(1) * OUT_OF_REACH:
-            return float(quality * cutoff)
-        alone = cutoffs[:-1] > qualities[1:] * OUT_OF_REACH
-        if last := alone.argmax():
-            qualities, cutoffs = qualities[: last + 1], cutoffs[: last + 1]
-    slowest = qualities.item(-1) * cutoffs.item(-1)
-    return float(slowest + (qualities[:-1] - qualities[1:]).dot(cutoffs[:-1]))
+    def _price(self, heads: Indices, cutoffs: Floats, rank: int) -> float:
+        """Pⱼ = Σ over i ≥ j of (qᵢ − qᵢ₊₁)·yᵢ, as far as a slower VMI is still a choice."""
+        qualities, cutoffs = self._market.qualities[heads[rank:]], cutoffs[rank:]
+        if self._hard:
+            quality, cutoff = qualities.item(0), cutoffs.item(0)
+            if len(cutoffs) == 1 or cutoff > qualities.item(1) * OUT_OF_REACH:
+                return float(quality * cutoff)
+            alone = cutoffs[:-1] > qualities[1:] * OUT_OF_REACH
+            if last := alone.argmax():
+                qualities, cutoffs = qualities[: last + 1], cutoffs[: last + 1]
+        slowest = qualities.item(-1) * cutoffs.item(-1)
+        return float(slowest + (qualities[:-1] - qualities[1:]).dot(cutoffs[:-1]))
