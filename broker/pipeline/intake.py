@@ -29,14 +29,10 @@ class Intake:
         self._now = now
         self._listed = 0
 
-    @property
-    def full(self) -> bool:
-        return self._listed >= _MOST_LISTED
-
     def follow(self, command: Command) -> None:
         self.events += self._allocator.handle(command, self._now)
 
-    def decide(self, arrived: Arrived) -> list[Delivery]:
+    def decide(self, arrived: Arrived) -> Arrived | None:
         """Take deliveries in until the batch is full. Move the rest out of `arrived`."""
         allocator, now, events = self._allocator, self._now, self.events
         transport, deliveries = arrived.link.transport, arrived.deliveries
@@ -48,10 +44,9 @@ class Intake:
                 self.received_at.append(delivery.received_at)
             elif type(last := outcome[-1]) is Send and isinstance(last.message, _LISTS):
                 self._listed += max(len(last.message.leases), _LEAST_WEIGHT)
-                if self.full:
-                    arrived.deliveries = deliveries[:count]
-                    return deliveries[count:]
-        return []
+                if self._listed >= _MOST_LISTED:
+                    return arrived.split(count)
+        return None
 
 
 def _take_in(

@@ -45,8 +45,6 @@ _IDLE_S = 0.4
 """Well under `STALL_S`, so that an idle region is not taken to have stood still."""
 _SHORTEST_IDLE_S = 0.02
 """A timer that is due waits for the backlog to be read, and the loop must not spin meanwhile."""
-_KAFKA_TURNS = 20
-"""aiokafka takes about 13 turns of the event loop to see a confirmation, and 5 to send again."""
 _FLUSH_S = 0.5
 """A successor waits meanwhile, and would only say again what is left."""
 
@@ -145,17 +143,12 @@ class Pipeline:
                     await asyncio.sleep(_SHORTEST_IDLE_S)
                     continue
                 await self._step(self.inbox.take())
-                await self._let_links_work()
+                # Answers travel, and requests come, while the next batch is decided.
+                await asyncio.sleep(0)
                 await self.inbox.wait(self._idle_s())
             await self._flush_and_record()
             for task in tasks:
                 task.cancel()
-
-    async def _let_links_work(self) -> None:
-        """Answers should travel, and requests come, while the next batch is decided."""
-        is_busy = self.inbox.waiting and "kafka" in self.connections
-        for _ in range(_KAFKA_TURNS if is_busy else 1):
-            await asyncio.sleep(0)
 
     def _must_wait(self) -> bool:
         if any(connection.outbox.full for connection in self.connections.values()):
@@ -182,7 +175,7 @@ class Pipeline:
             await self.recorder.commit(intake.events, self.allocator.progress(), minutes)
         for item in items:
             if isinstance(item, Arrived):
-                item.link.acknowledge(item.deliveries)
+                item.link.acknowledge(item.to_acknowledge)
                 self._totals.count_messages(item.deliveries)
             elif isinstance(item, Opened):
                 self.connections[item.link.transport].ready_link = item.link
@@ -232,8 +225,8 @@ class Pipeline:
                     prefix = self._connectors["kafka"].topic_prefix
                     for last in {d.address.channel: d for d in item.deliveries}.values():
                         recorder.positions[last.address.topic("kafka", prefix)] = last.receipt + 1
-                if intake.full:
-                    self.inbox.put_back([Arrived(item.link, rest), *items[count:]])
+                if rest is not None:
+                    self.inbox.put_back([rest, *items[count:]])
                     return items[:count]
         return items
 

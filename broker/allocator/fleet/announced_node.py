@@ -128,7 +128,8 @@ class AnnouncedNode:
         )
         self.due_s = due_s if due_s < math.inf else None
         if movement != "none":
-            vars(self).pop("sold", None)
+            # Now, since a plan would ask it of every new node in one turn of the loop.
+            self.sold = self._with_margins()
         return movement, plan_now
 
     def record(self) -> Recorded:
@@ -142,6 +143,9 @@ class AnnouncedNode:
     @cached_property
     def sold(self) -> tuple[dict[str, Vmi], dict[str, float] | None]:
         """Its VMIs as a plan should have them, and its round trips if it has them by zone."""
+        return self._with_margins()
+
+    def _with_margins(self) -> tuple[dict[str, Vmi], dict[str, float] | None]:
         rtt_ms, margins, other_ms = self.recorded.rtt_ms, self._margins, self._other_ms
         zones = None
         if isinstance(rtt_ms, dict):

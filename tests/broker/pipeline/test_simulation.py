@@ -14,6 +14,7 @@ import sqlite3
 from collections import defaultdict
 from functools import partial
 from itertools import pairwise
+from unittest.mock import patch
 
 import pytest
 import structlog
@@ -28,6 +29,7 @@ from broker.journal.choose_database import database_at
 from broker.journal.database import JournalUnavailableError, NotOwnerError
 from broker.journal.journal import Journal
 from broker.links.connector import Connector
+from broker.pipeline import inbox
 from broker.pipeline.pipeline import Pipeline
 from broker.pipeline.process_resources import ProcessResources
 from broker.pipeline.region_clock import RegionClock
@@ -304,7 +306,9 @@ def simulate(seed, path):
 
     # The pauses between a region's tries to connect are drawn from the shared generator.
     random.seed(seed)
-    with asyncio.Runner(loop_factory=VirtualLoop) as runner:
+    # So few nodes would never fill a batch, and let requests go ahead of them.
+    room = patch.object(inbox, "_BATCH_STATUS_BYTES", 1 if seed % 3 == 1 else 10_000)
+    with room, asyncio.Runner(loop_factory=VirtualLoop) as runner:
         return runner.run(run())
 
 

@@ -47,6 +47,10 @@ class RawClient:
     def heard(self, topic, **fields):
         return [m for at, m in list(self._heard) if at == topic and fields.items() <= m.items()]
 
+    def topics(self):
+        """Of all that it has heard, in order."""
+        return [topic for topic, _ in list(self._heard)]
+
     def wait_for(self, topic, count=1, **fields):
         """The `count`-th message on a topic with these fields."""
         found = eventually(

@@ -1,3 +1,5 @@
+from signal import SIGCONT, SIGSTOP
+
 import pytest
 
 from tests.broker.service.raw_client import fogbroker
@@ -55,6 +57,27 @@ def test_two_lines_sell_what_is_announced_and_a_restart_keeps_what_was_learnt(
     assert client.allocate(2, request_id=held["request_id"]) == held
     assert len(client.heard("decisions/g", type="degraded")) == 1
     fogbroker("audit", "--state", service.state)
+
+
+def test_a_request_does_not_wait_for_a_whole_plant_that_announced_before_it(
+    serve, two_lines, mosquitto, raw_client, region
+):
+    service, client = serve(two_lines, mqtt=mosquitto.url), raw_client(mosquitto.port)
+    vmis = {f"v{n}": {"processing_ms": 1 + n, "address": f"http://edge:{n}"} for n in range(10)}
+    service.signal(SIGSTOP)
+    for number in range(300):
+        client.publish(f"status/n{number}", type="up", rtt_ms=1, vmis=vmis)
+    client.publish("requests/g", request_id="behind", deadline_ms=10).wait_for_publish()
+    service.signal(SIGCONT)
+    client.wait_for("nodes/n299", type="sync")
+    assert client.topics().index("decisions/g") < client.topics().index("nodes/n200")
+    eventually(lambda: service.status()["regions"][region]["vmis_in_service"] == 3000)
+
+    # Whatever the server still took to be unacknowledged would be answered again.
+    assert service.stop() == 0
+    service.start()
+    assert client.allocate(10)["type"] == "granted"
+    assert len(client.heard("decisions/g", request_id="behind")) == 1
 
 
 def test_a_bad_announcement_is_named_and_nothing_is_expected_of_an_empty_fleet(
