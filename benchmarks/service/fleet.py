@@ -13,6 +13,7 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks.support import driver
+from benchmarks.support.driver import DriverRun
 from benchmarks.support.harness import (
     LAST_RELEASE,
     REGION,
@@ -27,7 +28,8 @@ from tests.servers.mosquitto import Mosquitto
 from tests.servers.service import Service
 
 _PATIENCE_S = 120.0
-_SPAN_S, _ROUND_S = 30.0, 12
+_SPAN_S, _ROUND_S, _CALM_ROUND_S = 30.0, 12, 4
+_MOST_TRIES = 20
 
 
 def joining() -> None:
@@ -150,22 +152,32 @@ def _replan(server: MqttServer, service: Service, region: str, nodes: SimulatedN
             publish(server, [nodes.announcement(next(numbers), vmis=VMIS_A_NODE - 1)])
             time.sleep(0.5)
 
+    def calm_round() -> DriverRun:
+        """The first in which no plan was built or tuned, which the learner can ask for too."""
+        for _ in range(_MOST_TRIES):
+            before = _planning_done(service)
+            run = driver.at_rate(server, region, 1000, _CALM_ROUND_S)
+            if _planning_done(service) == before:
+                return run
+        raise RuntimeError(f"the region planned in each of {_MOST_TRIES} rounds")
+
     driver.at_rate(server, region, 1000, _SPAN_S)
     runs = defaultdict(list)
     with ThreadPoolExecutor(1) as apart:
-        for _, planning in product(range(3), (False, True)):
-            if planning:
-                apart.submit(change_the_fleet)
-            runs[planning].append(driver.at_rate(server, region, 1000, _ROUND_S))
-            if planning:
-                # The last plan is tuned meanwhile.
-                driver.at_rate(server, region, 1000, _ROUND_S)
+        for _ in range(3):
+            runs[False].append(calm_round())
+            apart.submit(change_the_fleet)
+            runs[True].append(driver.at_rate(server, region, 1000, _ROUND_S))
     calm_ms, busy_ms = (median(r.latency_ms(0.99) for r in runs[each]) for each in (False, True))
     name = f"10,000 VMIs, {'pools' if region == driver.ZONED else 'cutoffs'}"
     figure = f"{busy_ms:.1f} / {calm_ms:.1f} ms"
     report(f"{name}: p99 while planning / calm", figure, "within 3x", busy_ms <= 3 * calm_ms)
     report(f"{name}: the slowest answer", f"{max(r.latency_ms(1) for r in runs[True]):.0f} ms")
     report(f"{name}: plans in all", f"{service.metric('fogbroker_plans_total'):.0f}")
+
+
+def _planning_done(service: Service) -> tuple[float, float]:
+    return service.metric("fogbroker_plans_total"), sum(map(_cpu_s, _children(service.pid)))
 
 
 def _region(service: Service) -> dict[str, int]:
@@ -177,8 +189,11 @@ def _cpu_s(pid: int) -> float:
     """With that of its children, living or not, in which it searches for plans."""
     try:
         ticks = Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2].split()[11:15]
-        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+        children = _children(pid)
     except OSError:
         return 0.0
-    own_s = sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")
-    return own_s + sum(_cpu_s(int(child)) for child in children)
+    return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK") + sum(map(_cpu_s, children))
+
+
+def _children(pid: int) -> list[int]:
+    return list(map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split()))

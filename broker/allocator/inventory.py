@@ -12,7 +12,7 @@ from msgspec import Struct
 from broker.allocator.recorded_supply import WHOLE, Supply, read_supply, with_infinities
 from broker.allocator.records import Decline, Lease, RequestKey
 from broker.allocator.reservations import Reservations
-from broker.config.model import RegionConfig, Vmi, named_service
+from broker.config.model import RegionConfig, Vmi, named_service, services_of
 from broker.config.vmi_limits import whole_delay_ms
 from fogwire.messages import DEFAULT_SERVICE, Prefer
 from fogwire.protocol.topics import Transport
@@ -89,8 +89,7 @@ class Inventory:
 
     @cached_property
     def services(self) -> set[str]:
-        """With `default` among them, if any VMI serves requests that name none."""
-        return set().union(*(vmi.by_service_ms for vmi in self.config.all_vmis))
+        return services_of(self.config.all_vmis)
 
     def elapsed_s(self, now: float) -> float:
         """How far into the current window."""
@@ -133,9 +132,8 @@ class Inventory:
         """Among the VMIs that the request may use, whatever its deadline and their prices."""
         vmis = [vmi for vmi in self.reservations.of(need.gateway) if self._is_free(vmi, need)]
         if self.stock is not None:
-            index = self.stock.fastest_free(
-                need.zone, named_service(need.service), self._avoided(need)
-            )
+            service = named_service(need.service)
+            index = self.stock.fastest_free(need.zone, service, self._avoided(need))
             vmis += [] if index is None else [self.config.vmis[index]]
         fastest_ms = min(
             (self.delay_ms(v, need.zone, need.service) for v in vmis), default=math.inf

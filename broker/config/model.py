@@ -152,8 +152,7 @@ class RegionConfig(Struct, frozen=True, kw_only=True):
 
     def service_names(self) -> set[str]:
         """Those that a request can name, which `default` is not."""
-        tables = [vmi.services_ms for vmi in self.all_vmis if vmi.services_ms]
-        return set().union(*tables) - {DEFAULT_SERVICE}
+        return services_of(self.all_vmis) - {DEFAULT_SERVICE}
 
     def nearest_delays_ms(self, vmis: Iterable[Vmi]) -> Iterator[tuple[str, float]]:
         """Each service of each of these VMIs, with its delay from the nearest zone."""
@@ -193,6 +192,11 @@ class RegionConfig(Struct, frozen=True, kw_only=True):
 
 def _unpacked(packed: bytes) -> RegionConfig:
     return msgspec.msgpack.decode(packed, type=RegionConfig)
+
+
+def services_of(vmis: Iterable[Vmi]) -> set[str]:
+    """With `default` among them, if any VMI serves requests that name none."""
+    return set().union(*[vmi.services_ms or (DEFAULT_SERVICE,) for vmi in vmis])
 
 
 def fastest_first(vmis: Iterable[Vmi]) -> tuple[Vmi, ...]:

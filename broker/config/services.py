@@ -5,7 +5,7 @@ from statistics import median
 from msgspec.structs import replace
 
 from broker.config.billing import MAX_PRICE, MIN_PRICE
-from broker.config.model import RegionConfig, ServiceWorth
+from broker.config.model import RegionConfig, ServiceWorth, Vmi, services_of
 from broker.config.vmi_limits import MAX_DELAY_MS, MIN_DELAY_MS, check_table
 from fogwire.messages import DEFAULT_SERVICE
 from fogwire.toml.section import Section, nearest
@@ -14,6 +14,8 @@ SERVICE_KEYS = ("at_ms", "price")
 _MOST_DRIFT = 2.0
 """A typical delay stays as it was recorded until the fleet's is this many times more or less.
 Prices go with its square, so they should not follow each node that comes or goes."""
+_ENOUGH_VMIS = 1_000
+"""For a median that is good to a few percent. All of a large fleet would hold the region up."""
 
 
 def read_services(region: Section, config: RegionConfig) -> RegionConfig:
@@ -40,7 +42,7 @@ def read_services(region: Section, config: RegionConfig) -> RegionConfig:
 def with_worths(config: RegionConfig, recorded: dict[str, ServiceWorth]) -> RegionConfig:
     """Give each service of the fleet both its values. `recorded` are those of the last plan."""
     delays_ms: dict[str, list[float]] = {}
-    for name, delay_ms in config.nearest_delays_ms(v for v in config.all_vmis if v.services_ms):
+    for name, delay_ms in config.nearest_delays_ms(_typical_vmis(config)):
         delays_ms.setdefault(name, []).append(delay_ms)
     if DEFAULT_SERVICE not in config.services:
         delays_ms.pop(DEFAULT_SERVICE, None)
@@ -54,3 +56,12 @@ def with_worths(config: RegionConfig, recorded: dict[str, ServiceWorth]) -> Regi
             typical_ms = kept_ms
         services[name] = ServiceWorth(written.at_ms or typical_ms, written.price or price)
     return replace(config, services=services)
+
+
+def _typical_vmis(config: RegionConfig) -> list[Vmi]:
+    """Evenly picked from those with services, and all of any service that this would miss."""
+    vmis = [vmi for vmi in config.all_vmis if vmi.services_ms]
+    picked = vmis[:: len(vmis) // _ENOUGH_VMIS + 1]
+    if missed := services_of(vmis) - services_of(picked):
+        picked += [vmi for vmi in vmis if not missed.isdisjoint(vmi.by_service_ms)]
+    return picked

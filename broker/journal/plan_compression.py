@@ -6,7 +6,6 @@ The latest plan stays as it is, since its region may write it again and a succes
 """
 
 import asyncio
-import re
 import zlib
 from base64 import b64decode, b64encode
 
@@ -16,8 +15,6 @@ from broker.journal.database import Database
 
 _PACKED = "like "
 """Then come the serial of the base, a space and the difference."""
-_BETWEEN_ITEMS = re.compile(r"(?<=[\]}]),")
-"""Each piece is then one VMI, one node's zones, one kind of request or one account's pattern."""
 _Difference = list[str | tuple[int, int]]
 """New pieces, and runs of the base's."""
 
@@ -32,7 +29,7 @@ async def unpacked(database: Database, region: str, body: str) -> str | None:
     )
     if not rows:
         return None
-    pieces = _pieces(rows[0][0])
+    pieces = _pieces(_decompressed(rows[0][0]).decode())
     difference = msgspec.json.decode(_decompressed(packed), type=_Difference)
     return ",".join(
         each if isinstance(each, str) else ",".join(pieces[each[0] : each[1]])
@@ -90,10 +87,10 @@ async def _like_the_latest_base(database: Database, region: str, body: str) -> s
 
 
 def _like(base_serial: int, base: str, body: str) -> str:
-    known = _pieces(base)
+    known = _pieces(_decompressed(base).decode())
     places = {piece: place for place, piece in enumerate(known)}
     difference: _Difference = []
-    for piece in _BETWEEN_ITEMS.split(body):
+    for piece in _pieces(body):
         run = difference[-1] if difference else None
         if isinstance(run, tuple) and known[run[1] : run[1] + 1] == [piece]:
             difference[-1] = run[0], run[1] + 1
@@ -102,8 +99,10 @@ def _like(base_serial: int, base: str, body: str) -> str:
     return f"{_PACKED}{base_serial} {_compressed(msgspec.json.encode(difference))}"
 
 
-def _pieces(base: str) -> list[str]:
-    return _BETWEEN_ITEMS.split(_decompressed(base).decode())
+def _pieces(plan: str) -> list[str]:
+    """Each is one VMI, one node's zones, one kind of request or one account's pattern."""
+    # Compact JSON has no line break. A pattern would hold the interpreter ten times as long.
+    return plan.replace("],", "]\n").replace("},", "}\n").split("\n")
 
 
 def _compressed(content: bytes) -> str:

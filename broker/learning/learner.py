@@ -27,7 +27,7 @@ from typing import Any
 import msgspec
 from msgspec.structs import asdict
 
-from broker.config.model import DemandConfig, RegionConfig
+from broker.config.model import DemandConfig, RegionConfig, named_service, services_of
 from broker.learning.demand_mismatch import misfit_of
 from broker.learning.lease_moves import Moves
 from broker.learning.memory import (
@@ -39,7 +39,7 @@ from broker.learning.memory import (
     zone_shares,
 )
 from broker.learning.observations import HeardLease, HeardRequest, RegionNow
-from broker.learning.price_caps import PriceCaps, fastest_by_service
+from broker.learning.price_caps import PriceCaps
 from broker.learning.prior import prior_of, prior_request
 from broker.learning.sample import deadlines_in_order
 from broker.learning.service_learner import ServiceLearner
@@ -115,7 +115,7 @@ class Learner:
         """A complete demand to plan this fleet with. From now on, its zones are the listed ones."""
         if not self._config.demand.learn or not region.vmis:
             return self._config.demand
-        served = list(fastest_by_service(region)) if region.has_pools else []
+        served = list(map(named_service, services_of(region.vmis))) if region.has_pools else []
         self._follow_fleet(region.zone_names() if served else set(), len(served))
         if not served:
             return self._services[None].known.estimate or prior_of(self._config, region.vmis)

@@ -6,6 +6,7 @@ worth. A plan that is made for such requests then asks no more of them than they
 """
 
 import math
+from functools import cached_property
 
 from broker.config.model import RegionConfig, named_service
 from broker.config.vmi_limits import MAX_DELAY_MS
@@ -24,7 +25,6 @@ class PriceCaps:
         self.ceiling = billing.ceiling if billing else None
         self.for_everyone = self.ceiling if learns and region.objective == "revenue" else None
         """Urgency past the ceiling earns nothing. It still counts where QoE is the objective."""
-        self._fastest_ms = fastest_by_service(region) if learns else {}
 
     def most_paid(self, max_price: float | None) -> float | None:
         if max_price is None or (self.ceiling is not None and max_price >= self.ceiling):
@@ -32,8 +32,8 @@ class PriceCaps:
         return max_price if max_price >= self.floor else 0.0
 
     def bound(self, request: HeardRequest, service: str | None, most_paid: float) -> None:
-        region, fastest_ms = self.region, self._fastest_ms.get(service)
-        if fastest_ms is None:
+        region = self.region
+        if not region.demand.learn or (fastest_ms := self._fastest_ms.get(service)) is None:
             return
         cheapness = math.log(region.worth_scale(service)) - math.log(most_paid)
         steps = (region.eta * cheapness - math.log(fastest_ms)) / _STEP
@@ -41,11 +41,11 @@ class PriceCaps:
         if longer_ms > request.deadline_ms:
             request.deadline_ms, request.capped = longer_ms, (request.deadline_ms, most_paid)
 
-
-def fastest_by_service(region: RegionConfig) -> dict[str | None, float]:
-    """The least delay, from any zone, of each service that the policy sells."""
-    fastest_ms: dict[str, float] = {}
-    for service, delay_ms in region.nearest_delays_ms(region.vmis):
-        if delay_ms < fastest_ms.get(service, math.inf):
-            fastest_ms[service] = delay_ms
-    return {named_service(service): delay_ms for service, delay_ms in fastest_ms.items()}
+    @cached_property
+    def _fastest_ms(self) -> dict[str | None, float]:
+        """The least delay, from any zone, of each service that the policy sells."""
+        region, fastest_ms = self.region, dict[str, float]()
+        for service, delay_ms in region.nearest_delays_ms(region.vmis):
+            if delay_ms < fastest_ms.get(service, math.inf):
+                fastest_ms[service] = delay_ms
+        return {named_service(service): delay_ms for service, delay_ms in fastest_ms.items()}

@@ -34,7 +34,9 @@ class BuildProcess:
             idling, self._idling = self._idling, None
             idling.cancel()
         try:
-            built: _Built | Exception = pickle.loads(await self._exchange(pickle.dumps(build)))
+            # A large plan takes a tenth of a second each way, in which a thread gives way often.
+            result = await self._exchange(await asyncio.to_thread(pickle.dumps, build))
+            built: _Built | Exception = await asyncio.to_thread(pickle.loads, result)
         except BaseException:
             await self.close()
             raise

@@ -3,6 +3,7 @@
 import asyncio
 import concurrent.futures
 import threading
+import time
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any, TypeVar
@@ -17,6 +18,8 @@ Tuning = Mapping[str, Any]
 
 _LARGEST_ON_A_THREAD = 200
 """VMIs. A short build for so few is over before another process could have started."""
+_LOOK_S, _BUSY_SHARE = 0.03, 0.3
+"""Beside a thread the loop runs several times more slowly, which only an idle one can afford."""
 
 _Built = TypeVar("_Built")
 
@@ -38,14 +41,15 @@ class Planner:
         self, config: RegionConfig, like: Tuning | None = None, *, serving: bool = True
     ) -> PricePlan:
         """Any plan for this market, soon. `like` is the tuning of the region's last."""
-        if self.known(config) is None and (tuned := self._being_tuned.get(config.plan_key())):
+        key = config.plan_key()
+        if key not in self._plans and (tuned := self._being_tuned.get(key)):
             await tuned.wait()
-        if plan := self.known(config):
+        if plan := self._plans.get(key):
             return plan
         async with self._building:
             build = self._build_beside if serving else self._build
-            plan = self.known(config) or await build(partial(build_quick_plan, config, like))
-            return self._plans.setdefault(config.plan_key(), plan)
+            plan = self._plans.get(key) or await build(partial(build_quick_plan, config, like))
+            return self._plans.setdefault(key, plan)
 
     async def adjusted(self, config: RegionConfig, plan: PricePlan | None) -> PricePlan | None:
         """An open fleet's delays are never still, so a small change of them keeps the tuning."""
@@ -100,7 +104,7 @@ class Planner:
 
     async def _build_beside(self, build: "partial[_Built]") -> _Built:
         """While regions are being answered."""
-        if len(build.args[0].vmis) > _LARGEST_ON_A_THREAD:
+        if len(build.args[0].vmis) > _LARGEST_ON_A_THREAD or await _loop_is_busy():
             return await self._builder.run(build)
         return await self._build(build)
 
@@ -117,3 +121,9 @@ class Planner:
 
         threading.Thread(target=run, name="planner", daemon=True).start()
         return await asyncio.wrap_future(built)
+
+
+async def _loop_is_busy() -> bool:
+    began, began_s = time.monotonic(), time.thread_time()
+    await asyncio.sleep(_LOOK_S)
+    return time.thread_time() - began_s > _BUSY_SHARE * (time.monotonic() - began)

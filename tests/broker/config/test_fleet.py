@@ -108,6 +108,13 @@ def test_zones_services_and_reservations_are_read(tmp_path):
     assert with_worths(region, {}).services == worths
 
 
+def test_a_large_fleet_gives_a_worth_to_a_service_that_only_one_vmi_runs():
+    tables = [{"rare" if n == 1 else "common": 1.0 + n} for n in range(5001)]
+    vmis = tuple(Vmi("box", f"v{n}", 1.0 + n, services_ms=each) for n, each in enumerate(tables))
+    worths = with_worths(RegionConfig(name="r", demand=DemandConfig(), vmis=vmis), {}).services
+    assert (worths["rare"].at_ms, worths["common"].at_ms) == (2, 2500)
+
+
 @pytest.mark.parametrize(("recorded_ms", "at_ms"), [(30, 30), (80, 80), (20, 42), (90, 42)])
 def test_a_services_typical_delay_moves_only_when_it_is_far_out(tmp_path, recorded_ms, at_ms):
     region = with_worths(read_site(tmp_path, SITE), {"vision": ServiceWorth(recorded_ms, 1)})

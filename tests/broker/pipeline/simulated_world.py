@@ -79,15 +79,26 @@ class Process:
             raise CrashError(point)
 
 
+class _Forgetful(dict):
+    """What the real planner still knows depends on the garbage collector."""
+
+    def get(self, key):
+        return None
+
+    def setdefault(self, key, plan):
+        return plan
+
+
 class SlowPlanner(Planner):
     """It builds on the loop, in virtual time, and keeps every plan for the other seeds."""
 
     def __init__(self, world):
         super().__init__()
         self._world = world
+        self._plans = _Forgetful()
 
-    def known(self, config):
-        return None
+    async def _build_beside(self, build):
+        return await self._build(build)
 
     async def _search(self, configs):
         await asyncio.sleep(self._world.random.uniform(0, 5))
