@@ -86,28 +86,30 @@ def _need(command: FromGateway, request: Allocate | Quote) -> Need:
     )
 
 
-def _asked(
-    state: State, need: Need, request_id: str, digest: int
-) -> tuple[str, int, Transport, str, str, float, float | None, float | None, int]:
-    """The first fields of a decision's record."""
-    state.unused_changes.clear()
-    who = state.region, state.next_serial(), need.transport, need.gateway, request_id
-    return *who, need.deadline_ms, need.max_price, need.valid_until, digest
-
-
 def _decline(state: State, need: Need, request: Allocate, digest: int, reason: str) -> Declined:
     # A stale request is of no use to anyone, and the cloud already has the first of a series.
     forwarded = state.config.cloud_fallback and reason != "stale" and not request.again
     fallback = "cloud" if forwarded else None
     decline = Decline(
-        *_asked(state, need, request.request_id, digest),
-        *(reason, fallback, state.wall, need.prefer),
-        *(need.zone, need.service, " ".join(need.avoid) or None),
+        state.region,
+        state.next_decision(),
+        need.transport,
+        need.gateway,
+        request.request_id,
+        need.deadline_ms,
+        need.max_price,
+        need.valid_until,
+        digest,
+        reason,
+        fallback,
+        state.wall,
+        need.prefer,
+        need.zone,
+        need.service,
+        " ".join(need.avoid) or None,
     )
     state.events.append(decline)
-    who = decline.serial, need.transport, need.gateway, request.request_id
-    terms = need.deadline_ms, need.max_price, digest
-    state.answers.add_decline(Answer(*who, reason, *terms, fallback=fallback, prefer=need.prefer))
+    state.answers.add_decline(decline.as_answer())
     learning.hear(state, need.gateway, request, reason)
     if fallback:
         _forward(state, need, request, reason)
@@ -120,7 +122,15 @@ def _grant(
     vmi, began_s = sale.vmi, state.reading_s(need.transport)
     due_s = leases.next_due_s(state, need.transport, began_s)
     lease = Lease(
-        *_asked(state, need, request.request_id, digest),
+        state.region,
+        state.next_decision(),
+        need.transport,
+        need.gateway,
+        request.request_id,
+        need.deadline_ms,
+        need.max_price,
+        need.valid_until,
+        digest,
         task=None if request.task is None else msgspec.json.encode(request.task).decode(),
         lease_id=lease_id,
         node=vmi.node,

@@ -127,6 +127,21 @@ class Decline(Struct, frozen=True, gc=False, omit_defaults=True):
     service: str | None = None
     avoid: str | None = None
 
+    def as_answer(self) -> "Answer":
+        return Answer(
+            self.serial,
+            self.transport,
+            self.gateway,
+            self.request_id,
+            self.reason,
+            self.deadline_ms,
+            self.max_price,
+            self.task_digest,
+            None,
+            self.fallback,
+            self.prefer,
+        )
+
 
 class Cancellation(Struct, frozen=True, gc=False):
     """A request that was given up while it had no lease, and must never get one."""

@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterable
+from functools import lru_cache
 
 CONNACK, PUBLISH, PUBACK = 0x20, 0x30, 0x40
 KIND = 0xF0
@@ -9,6 +10,8 @@ KIND = 0xF0
 
 _QOS, _QOS_1, _RETAIN = 0x06, 0x02, 0x01
 _PUBACK = struct.Struct("!BBH")
+_USUAL_LENGTHS = 512
+"""Nearly every message is shorter than this."""
 
 Message = tuple[bytes, bytes, int, bool]
 """The topic, the payload, the packet id (0 at QoS 0), and whether it is retained."""
@@ -21,12 +24,17 @@ def spell_topic(topic: str) -> bytes:
 
 def publish(spelled_topic: bytes, packet_id: int, payload: bytes, retain: bool = False) -> bytes:
     """A PUBLISH at QoS 1."""
-    header, length = [PUBLISH | _QOS_1 | retain], len(spelled_topic) + 2 + len(payload)
+    header = _publish_header(len(spelled_topic) + 2 + len(payload), retain)
+    return b"".join((header, spelled_topic, packet_id.to_bytes(2), payload))
+
+
+@lru_cache(maxsize=_USUAL_LENGTHS)
+def _publish_header(length: int, retain: bool) -> bytes:
+    header = [PUBLISH | _QOS_1 | retain]
     while length > 0x7F:
         header.append(length & 0x7F | 0x80)
         length >>= 7
-    header.append(length)
-    return b"".join((bytes(header), spelled_topic, packet_id.to_bytes(2), payload))
+    return bytes([*header, length])
 
 
 def pubacks(packet_ids: Iterable[int]) -> bytes:
@@ -57,7 +65,11 @@ class Splitter:
         messages, confirmed, others = [], [], b""
         start, size = 0, len(data)
         while True:
-            body, end = _bounds(data, start, size)
+            body = start + 2
+            if body <= size and (length := data[start + 1]) < 0x80:
+                end = body + length
+            else:
+                body, end = _bounds(data, start, size)
             if end > size:
                 break
             first = data[start]
