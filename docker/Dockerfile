@@ -1,4 +1,4 @@
-# From the top of the checkout: docker build -f docker/Dockerfile -t fogbroker:0.2.0 .
+# From the top of the checkout: docker build -f docker/Dockerfile -t fogbroker:0.3.0 .
 
 # Any Debian with Python 3.11 or later, and its venv module, will do.
 ARG BASE_IMAGE=python:3.11-slim-bookworm
