@@ -160,9 +160,11 @@ class Allocator:
             state.record_change(None, body.decode())
         for lease in list(inventory.leases.values()):
             leases.follow_limits(state, lease)
+        unchanged = state.plan_inputs.fleet.unchanged_since(state.config)
         for node in self.nodes_in_use():
-            announcements.review_supply(state, node)
-            nodes.await_return(state, node)
+            if node not in unchanged or state.nodes[node].supply != "up":
+                announcements.review_supply(state, node)
+                nodes.await_return(state, node)
             if afresh:
                 nodes.await_heartbeat(state, node)
         for node in sorted(state.plan_inputs.fleet.dropped):

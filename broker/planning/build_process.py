@@ -1,6 +1,6 @@
 """Building plans in another process, since a thread would hold the interpreter against the loop.
 
-Run as a program, this module is that process. It answers each job on its input with a result on
+That process runs `serve_parent`. It answers each job on its input with a result on
 its output, and ends when its input does. Each is a pickle after its length.
 """
 
@@ -18,6 +18,16 @@ from broker.errors import BadInputError, RunFailedError
 _IDLE_S = 60.0
 """It takes a second to start and about 100 MB to keep, so it stays only while plans keep coming."""
 _LENGTH = struct.Struct("!Q")
+_PROGRAM = f"""
+import os
+if os.name == "posix":
+    os.setpgid(0, 0)
+    os.nice(5)
+from {__name__} import serve_parent
+serve_parent()
+"""
+"""Before its slow imports, it leaves the reach of Ctrl-C and lowers its priority. In a session of
+its own, Linux would give it an equal share of the processor all the same."""
 
 _Built = TypeVar("_Built")
 
@@ -63,11 +73,10 @@ class BuildProcess:
     async def _exchange(self, job: bytes) -> bytes:
         if self._process is None or self._process.returncode is not None:
             self._process = await asyncio.create_subprocess_exec(
-                *(sys.executable, "-P", "-m", __name__),
+                *(sys.executable, "-P", "-c", _PROGRAM),
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
                 env={**os.environ, "OMP_NUM_THREADS": "1"},
-                start_new_session=True,
             )
         process = self._process
         assert process.stdin is not None
@@ -83,23 +92,19 @@ class BuildProcess:
             ) from None
 
 
-def _serve_parent() -> None:
-    if hasattr(os, "nice"):
-        os.nice(5)
+def serve_parent() -> None:
     jobs, results = sys.stdin.buffer, sys.stdout.buffer
-    while header := jobs.read(_LENGTH.size):
-        build = pickle.loads(jobs.read(*_LENGTH.unpack(header)))
-        try:
-            built = build()
-        except BadInputError as error:
-            built = error
-        except Exception as error:
-            built = RunFailedError(f"building a plan failed ({error!r})")
-        result = pickle.dumps(built)
-        results.write(_LENGTH.pack(len(result)) + result)
-        results.flush()
-
-
-if __name__ == "__main__":
     with contextlib.suppress(BrokenPipeError):
-        _serve_parent()
+        while header := jobs.read(_LENGTH.size):
+            result = pickle.dumps(_outcome_of(pickle.loads(jobs.read(*_LENGTH.unpack(header)))))
+            results.write(_LENGTH.pack(len(result)) + result)
+            results.flush()
+
+
+def _outcome_of(build: Callable[[], _Built]) -> _Built | Exception:
+    try:
+        return build()
+    except BadInputError as error:
+        return error
+    except Exception as error:
+        return RunFailedError(f"building a plan failed ({error!r})")

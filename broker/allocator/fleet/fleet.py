@@ -30,6 +30,7 @@ class Fleet:
         """The nodes whose announcements have been dropped, and whose records may yet remain."""
         self._nodes: dict[str, AnnouncedNode] = {}
         self._settling = Allowance(_SETTLING_BURST, _SETTLING_REFILL_S)
+        self._last_wanted: tuple[tuple[Vmi, ...], Mapping[str, object]] = (), {}
         self.follow(written)
         for announcement in announcements:
             node = announcement.node
@@ -71,7 +72,16 @@ class Fleet:
         sold = {node: self.sold(node) for node in (*self.configured, *self._nodes)}
         vmis = (vmi for of_node, _ in sold.values() for vmi in of_node.values())
         zones = {node: table for node, (of_node, table) in sold.items() if table and of_node}
-        return with_fleet(written, vmis, zones)
+        wanted = with_fleet(written, vmis, zones)
+        self._last_wanted = wanted.vmis, sold
+        return wanted
+
+    def unchanged_since(self, planned: RegionConfig) -> set[str]:
+        """Nodes that are surely as this plan has them, found with no look at their VMIs."""
+        vmis, sold = self._last_wanted
+        if not vmis or planned.vmis is not vmis:
+            return set()
+        return {node for node, known in self._nodes.items() if known.sold is sold.get(node)}
 
     def sold(self, node: str) -> tuple[Mapping[str, Vmi], dict[str, float] | None]:
         """The node's VMIs as a plan should have them, and its round trips if they are by zone."""
