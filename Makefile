@@ -44,7 +44,7 @@ soak: dev
 
 # Each step builds on the one before it, so the first failure ends the run.
 cluster: dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest tests/cluster --with-pods --exitfirst --verbose -ra $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/pytest tests/cluster/with_pods --with-pods --exitfirst --verbose -ra $(ARGS)
 
 lint: dev
 	$(BIN)/ruff check
