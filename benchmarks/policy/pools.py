@@ -19,7 +19,7 @@ from benchmarks.policy.sites import HOLD_S, chain_of, city, one_box, small_site,
 from benchmarks.support import harness
 from benchmarks.support.harness import report
 from broker.config.model import DemandConfig, RegionConfig, SampledRequest
-from broker.planning.plans import adjust_plan, build_plan, build_quick_plan
+from broker.planning.plans import adjust_plan, basis_of, build_plan, build_quick_plan
 from fogsim.simulation.fastest_free import fastest_free
 from fogsim.simulation.placed_requests import PlacedRequests
 from fogsim.simulation.virtual_time import VirtualRegion
@@ -114,7 +114,8 @@ def planning() -> None:
         plan, took_s = build_quick_plan(site), _cpu_s(build_plan, site)
         report(f"{objective}: a tuned plan of 2,000 VMIs", f"{took_s:.2f} s", "5 s", took_s < 5)
         report("  a quick one", f"{_cpu_s(build_quick_plan, site):.2f} s")
-        report("  an adjusted one", f"{_cpu_s(partial(adjust_plan, plan=plan), site):.2f} s")
+        adjust = partial(adjust_plan, basis=basis_of(plan))
+        report("  an adjusted one", f"{_cpu_s(adjust, site):.2f} s")
         for what, sizes in (
             ("20 nodes to 200", [(20, 30), (200, 30)]),
             ("100 nodes to 1,000", [(100, 30), (1_000, 30)]),

@@ -11,7 +11,7 @@ from weakref import WeakValueDictionary
 
 from broker.config.model import RegionConfig
 from broker.planning.build_process import BuildProcess
-from broker.planning.plans import adjust_plan, build_plan, build_quick_plan
+from broker.planning.plans import adjust_plan, basis_of, build_plan, build_quick_plan
 from policy.price_plan import PricePlan
 
 Tuning = Mapping[str, Any]
@@ -56,7 +56,7 @@ class Planner:
         if plan is None or not (config.open_fleet and config.vmis):
             return None
         async with self._building:
-            return await self._build_beside(partial(adjust_plan, config, plan))
+            return await self._build_beside(partial(adjust_plan, config, basis_of(plan)))
 
     async def recorded(self, config: RegionConfig, tuning: Tuning) -> PricePlan:
         """The plan that had this tuning, unless that was a quick one and a better is at hand."""

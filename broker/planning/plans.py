@@ -8,6 +8,7 @@ from broker.config.market import market_of, site_of
 from broker.config.model import RegionConfig
 from broker.errors import BadInputError
 from policy import Plan, PolicyError
+from policy.pools.adjustment import FoundPrices
 from policy.pools.plan import PoolPlan
 from policy.price_plan import PricePlan
 
@@ -28,12 +29,19 @@ def build_quick_plan(region: RegionConfig, like: Mapping[str, Any] | None = None
         return Plan.quick(market_of(region), like)
 
 
-def adjust_plan(region: RegionConfig, plan: PricePlan) -> PricePlan | None:
-    """The plan's tuning on the region's tables, if its market is nearly the plan's."""
+def basis_of(plan: PricePlan) -> PricePlan | FoundPrices:
+    """As much of a plan as `adjust_plan` needs."""
+    return plan.found if isinstance(plan, PoolPlan) else plan
+
+
+def adjust_plan(region: RegionConfig, basis: PricePlan | FoundPrices) -> PricePlan | None:
+    """A plan's tuning on the region's tables, if its market is nearly the plan's."""
     with _naming(region):
-        if region.has_pools:
-            return plan.adjusted(site_of(region)) if isinstance(plan, PoolPlan) else None
-        return plan.adjusted(market_of(region)) if isinstance(plan, Plan) else None
+        if isinstance(basis, FoundPrices) and region.has_pools:
+            return PoolPlan.adjusted(basis, site_of(region))
+        if isinstance(basis, Plan) and not region.has_pools:
+            return basis.adjusted(market_of(region))
+        return None
 
 
 @contextlib.contextmanager

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from policy.errors import PolicyError
-from policy.pools.adjustment import carried_over, same_but_for_the_fleet
+from policy.pools.adjustment import FoundPrices
 from policy.pools.bound import fluid_worth
 from policy.pools.layout import Layout, group_into_pools
 from policy.pools.sample import Sample
@@ -50,25 +50,26 @@ class PoolPlan:
             raise PolicyError(f"the tuning has no {error}") from error
         except ValueError as error:
             raise PolicyError("the tuning is for another fleet") from error
-        self._found = layout, self.prices
+        self.found = FoundPrices(layout, self.prices, self._earnings, tuned=self.tuned)
 
     @classmethod
     def quick(cls, site: Site) -> "PoolPlan":
         """A plan from a short search. It keeps deadlines, and is truthful."""
-        return cls(site, _searched(site, QUICK) | {"quick": True})
+        return cls(site, _searched(site, QUICK))
 
-    def adjusted(self, site: Site) -> "PoolPlan | None":
-        """These prices for a fleet that has hardly changed, or None.
+    @classmethod
+    def adjusted(cls, found: FoundPrices, site: Site) -> "PoolPlan | None":
+        """Another plan's prices for a fleet that has hardly changed, or None.
 
         It must be near the one that they were found for, so that small steps do not add up.
         """
-        if not same_but_for_the_fleet(site, self.layout.site):
+        if not found.differs_only_in_its_fleet(site):
             return None
         layout = Layout(site, group_into_pools(site.vmis))
-        if (prices := carried_over(*self._found, layout)) is None:
+        if (prices := found.carried_over(layout)) is None:
             return None
-        plan = PoolPlan(site, self.tuning | _recorded(layout, prices))
-        plan._found = self._found
+        plan = cls(site, _tuning(layout, prices, found.earnings, tuned=found.tuned))
+        plan.found = found
         return plan
 
     def stock(self) -> PoolStock:
@@ -119,11 +120,11 @@ def _searched(site: Site, effort: Effort) -> dict[str, Any]:
         search = PriceSearch(layout, sample, effort)
         search.run()
         prices, earnings = search.prices, search.earnings()
-    return {"family": _FAMILY} | _recorded(layout, prices) | earnings._asdict()
+    return _tuning(layout, prices, earnings, tuned=effort is THOROUGH)
 
 
-def _recorded(layout: Layout, prices: Floats) -> dict[str, Any]:
-    """By pool, service and number free. Each is rounded down, so that it loses no buyer."""
+def _tuning(layout: Layout, prices: Floats, earnings: Earnings, *, tuned: bool) -> dict[str, Any]:
+    """Prices are by pool, service and number free. Each is rounded down, to lose no buyer."""
     lowered = (prices * (1 - 10.0 ** (1 - _DIGITS) / 2)).tolist()
     by_pool = [
         [
@@ -132,4 +133,5 @@ def _recorded(layout: Layout, prices: Floats) -> dict[str, Any]:
         ]
         for pool, services in enumerate(layout.fastest_first)
     ]
-    return {"pools": layout.pools, "prices": by_pool}
+    tuning = {"family": _FAMILY, "pools": layout.pools, "prices": by_pool} | earnings._asdict()
+    return tuning if tuned else tuning | {"quick": True}

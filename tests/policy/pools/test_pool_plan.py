@@ -167,26 +167,31 @@ def slower(site, factor, nodes=None):
     return replace(site, vmis=tuple(map(moved, site.vmis)))
 
 
+def adjust(plan, site):
+    return PoolPlan.adjusted(plan.found, site)
+
+
 def test_prices_follow_small_changes_of_delay_which_do_not_add_up():
     site = site_of(city(200, "revenue", nodes=40, zones=3))
     plan = PoolPlan.quick(site)
-    adjusted = plan.adjusted(slower(site, 1.15))
+    adjusted = adjust(plan, slower(site, 1.15))
     assert adjusted.prices == pytest.approx(plan.prices / 1.15, rel=2e-3)
     assert np.array_equal(PoolPlan(slower(site, 1.15), adjusted.tuning).prices, adjusted.prices)
-    assert adjusted.adjusted(slower(site, 1.3)) is None
-    assert plan.adjusted(replace(site, requests=site.requests[1:])) is None
-    assert plan.adjusted(replace(site, market=replace(site.market, floor=1.0))) is None
+    assert not adjusted.tuned
+    assert adjust(adjusted, slower(site, 1.3)) is None
+    assert adjust(plan, replace(site, requests=site.requests[1:])) is None
+    assert adjust(plan, replace(site, market=replace(site.market, floor=1.0))) is None
 
 
 def test_a_few_nodes_may_come_go_or_change_but_not_many():
     site = site_of(city(200, nodes=60, zones=3))
     plan, first = PoolPlan.quick(site), site.vmis[0].node
     twins = tuple(vmi._replace(node="twin") for vmi in site.vmis if vmi.node == first)
-    posted = plan.adjusted(replace(site, vmis=site.vmis + twins)).stock().posted_prices("control")
+    posted = adjust(plan, replace(site, vmis=site.vmis + twins)).stock().posted_prices("control")
     assert posted[len(site.vmis)] == posted[0]
-    assert plan.adjusted(slower(site, 3, {first})) is not None
-    assert plan.adjusted(replace(site, vmis=site.vmis[20:])) is not None
-    assert plan.adjusted(replace(site, vmis=site.vmis[60:])) is None
+    assert adjust(plan, slower(site, 3, {first})) is not None
+    assert adjust(plan, replace(site, vmis=site.vmis[20:])) is not None
+    assert adjust(plan, replace(site, vmis=site.vmis[60:])) is None
 
 
 def test_an_outage_costs_what_others_cannot_take_over():
