@@ -7,8 +7,8 @@ from itertools import product
 
 import numpy as np
 
+from broker.allocator.inventory import Inventory
 from broker.config.model import RegionConfig, named_service
-from broker.config.vmi_limits import whole_delay_ms
 from fogwire.messages import DEFAULT_SERVICE
 from fogwire.protocol.topics import check_gateway_name, check_name
 from loadgen.traffic.names import Names
@@ -37,15 +37,8 @@ NOWHERE = Places()
 
 def delays_ms_for(region: RegionConfig, zone: str | None, service: str | None) -> Floats:
     """A request's delay on each of `all_vmis`: infinite where it cannot have that one."""
-    name, delays_ms = service or DEFAULT_SERVICE, np.full(len(region.all_vmis), np.inf)
-    for index, vmi in enumerate(region.all_vmis):
-        if vmi.services_ms is None:
-            delays_ms[index] = vmi.delay_ms if name == DEFAULT_SERVICE else np.inf
-        elif name in vmi.services_ms:
-            by_zone = region.zones.get(vmi.node) if zone else None
-            rtt_ms = by_zone.get(zone or "", np.inf) if by_zone else vmi.rtt_ms
-            delays_ms[index] = whole_delay_ms(rtt_ms, vmi.services_ms[name])
-    return delays_ms
+    as_planned = Inventory(region, None, 0.0, (), {})
+    return np.array([as_planned.delay_ms(vmi, zone, service) for vmi in region.all_vmis])
 
 
 def draw_places(
