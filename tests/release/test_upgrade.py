@@ -87,7 +87,7 @@ async def test_two_replicas_on_postgresql(
                 assert REFUSAL in old.log().splitlines()[-1]
             else:
                 assert await asyncio.to_thread(old.stop) == 0
-            assert "Traceback" not in old.log()
+            assert "Traceback" not in old.log(), old.log()
         await market.trading()
         await asyncio.to_thread(serve, path, **options)
         await market.trading()
