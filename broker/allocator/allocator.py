@@ -78,7 +78,7 @@ class Allocator:
                 for node in self.nodes_in_use():
                     nodes.sync(state, node)
             case ReviewDemand():
-                learning.review(state, last=command.last)
+                learning.review(state, command)
             case Reload():
                 state.plan_inputs.follow(command.written)
                 self._follow_file()

@@ -42,6 +42,8 @@ class ReviewDemand(Struct, frozen=True):
 
     last: bool = False
     """The allocator is about to stop, so all that it has learnt is to be recorded."""
+    recorded: bool = True
+    """False in a simulation, which has no journal, and would spend most of its time on this."""
 
 
 class Pause(Struct, frozen=True):

@@ -2,6 +2,7 @@
 
 from msgspec import Struct
 
+from broker.allocator.commands import ReviewDemand
 from broker.allocator.records import Estimate, Lease
 from broker.allocator.state import State
 from broker.config.model import named_service
@@ -60,13 +61,13 @@ def lease_ended(state: State, ended: Lease) -> None:
         learner.lease_ended(named_service(ended.service), held)
 
 
-def review(state: State, *, last: bool) -> None:
+def review(state: State, command: ReviewDemand) -> None:
     learner = state.plan_inputs.learner
     changed = learner.review(state.now, _Now(state))
     state.plan_inputs.changes += changed
     kept_at, kept_serial = state.estimate_kept
-    due = state.serial > kept_serial and (last or state.now > kept_at + _KEEP_ESTIMATE_EVERY_S)
-    if changed or due:
+    is_time = command.last or state.now > kept_at + _KEEP_ESTIMATE_EVERY_S
+    if command.recorded and (changed or (is_time and state.serial > kept_serial)):
         state.estimate_kept = state.now, state.serial
         state.events.append(Estimate(state.region, learner.memory()))
 

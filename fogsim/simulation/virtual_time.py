@@ -74,7 +74,8 @@ class VirtualRegion:
         """Start with every VMI free. `advance` is told each further share that is decided."""
         lease_ids = map(str, count())
         plan_inputs, replanning = PlanInputs(self._region), Replanning()
-        wanted, changes, review = plan_inputs.wanted(), plan_inputs.changes, ReviewDemand()
+        wanted, changes = plan_inputs.wanted(), plan_inputs.changes
+        review = ReviewDemand(recorded=False)
         plan = self._plan or replanning.plan_for(wanted, 0)
         allocator = Allocator(
             Configure(wanted, plan), 0.0, new_lease_id=lease_ids.__next__, plan_inputs=plan_inputs
