@@ -86,20 +86,21 @@ def _need(command: FromGateway, request: Allocate | Quote) -> Need:
     )
 
 
+def _asked(
+    state: State, need: Need, request_id: str, digest: int
+) -> tuple[str, int, Transport, str, str, float, float | None, float | None, int]:
+    """The first fields of a decision's record."""
+    state.unused_changes.clear()
+    who = state.region, state.next_serial(), need.transport, need.gateway, request_id
+    return *who, need.deadline_ms, need.max_price, need.valid_until, digest
+
+
 def _decline(state: State, need: Need, request: Allocate, digest: int, reason: str) -> Declined:
     # A stale request is of no use to anyone, and the cloud already has the first of a series.
     forwarded = state.config.cloud_fallback and reason != "stale" and not request.again
     fallback = "cloud" if forwarded else None
     decline = Decline(
-        state.region,
-        state.next_decision(),
-        need.transport,
-        need.gateway,
-        request.request_id,
-        need.deadline_ms,
-        need.max_price,
-        need.valid_until,
-        digest,
+        *_asked(state, need, request.request_id, digest),
         reason,
         fallback,
         state.wall,
@@ -122,15 +123,7 @@ def _grant(
     vmi, began_s = sale.vmi, state.reading_s(need.transport)
     due_s = leases.next_due_s(state, need.transport, began_s)
     lease = Lease(
-        state.region,
-        state.next_decision(),
-        need.transport,
-        need.gateway,
-        request.request_id,
-        need.deadline_ms,
-        need.max_price,
-        need.valid_until,
-        digest,
+        *_asked(state, need, request.request_id, digest),
         task=None if request.task is None else msgspec.json.encode(request.task).decode(),
         lease_id=lease_id,
         node=vmi.node,

@@ -88,12 +88,6 @@ class State:
         self.serial += 1
         return self.serial
 
-    def next_decision(self) -> int:
-        """Its serial. It relies on every change before it."""
-        self.unused_changes.clear()
-        self.serial += 1
-        return self.serial
-
     def reading_s(self, transport: Transport) -> float:
         return self.now - self.timers[transport].paused_s
 

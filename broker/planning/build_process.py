@@ -44,7 +44,7 @@ class BuildProcess:
             idling, self._idling = self._idling, None
             idling.cancel()
         try:
-            # A large plan takes a tenth of a second each way, in which a thread gives way often.
+            # A large plan takes tens of milliseconds to read, in which a thread gives way often.
             result = await self._exchange(await asyncio.to_thread(pickle.dumps, build))
             built: _Built | Exception = await asyncio.to_thread(pickle.loads, result)
         except BaseException:
